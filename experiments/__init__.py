@@ -1,0 +1,1 @@
+"""Lightning experiments, plots and the command line."""

@@ -1,0 +1,25 @@
+"""Most likely paths and probabilities of rare events in stochastic ODEs and PDEs."""
+
+from importlib.metadata import version as _version
+
+from ._ends import Cost, Event, Momentum, Point
+from ._errors import ConvergenceError
+from ._grid import Grid
+from ._model import Model, Spectrum
+from ._result import Instanton
+from ._solve import solve
+
+__version__ = _version("torchinstanton")
+
+__all__ = [
+    "ConvergenceError",
+    "Cost",
+    "Event",
+    "Grid",
+    "Instanton",
+    "Model",
+    "Momentum",
+    "Point",
+    "Spectrum",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""What is computed from instantons: rate functions, probabilities, actions of given paths."""

@@ -1,0 +1,1 @@
+"""The two iterations of the paper: p backward, then x forward."""

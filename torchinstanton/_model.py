@@ -1,0 +1,73 @@
+"""The stochastic equation: drift, covariance and grid."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from torch import Tensor, nn
+
+from ._grid import Grid
+from ._inputs import TensorLike, real_tensor
+
+StateFunction: TypeAlias = Callable[[Tensor], Tensor]
+
+
+class Spectrum(nn.Module):
+    """A covariance that multiplies Fourier coefficients by `function(abs_k)`.
+
+    It may vanish on most modes. The model needs a `Grid`.
+    """
+
+    def __init__(self, function: StateFunction) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError("Spectrum takes a function of |k|, such as lambda k: torch.exp(-k**2).")
+        self.function = function
+
+    def forward(self, abs_k: Tensor) -> Tensor:
+        return self.function(abs_k)
+
+
+class Model(nn.Module):
+    """The equation dX = b(X) dt + √ε σ dW, with covariance a = σσᵀ.
+
+    Args:
+        drift: A module or function that maps a batch `(batch, *state_shape)` to b. A subclass
+            that overrides `forward` passes None.
+        covariance: A number, a vector (the diagonal), a matrix (it may be singular), a
+            `Spectrum`, or a function of a batch of states that gives `(batch, n, n)`.
+        grid: The grid of a field. On it, a number as covariance means space-time white noise.
+        linear: The stiff linear part of the drift, as a function of a batch. It steers the
+            iteration, not the answer. The default is the drift's Jacobian at the start.
+    """
+
+    covariance: Tensor | StateFunction
+
+    def __init__(
+        self,
+        drift: StateFunction | None,
+        covariance: TensorLike | StateFunction = 1.0,
+        *,
+        grid: Grid | None = None,
+        linear: StateFunction | None = None,
+    ) -> None:
+        super().__init__()
+        if not callable(drift) and type(self).forward is Model.forward:
+            raise TypeError(
+                f"The drift must be an nn.Module or a function of x, not {type(drift).__name__}."
+            )
+        if grid is not None and not isinstance(grid, Grid):
+            raise TypeError(f"grid must be a Grid(points, length), not {type(grid).__name__}.")
+        if isinstance(covariance, Spectrum) and grid is None:
+            raise ValueError("A Spectrum needs wavenumbers: pass grid=Grid(points, length).")
+        self.drift = drift
+        self.grid = grid
+        self.linear = linear
+        if callable(covariance) or isinstance(covariance, nn.Parameter):
+            self.covariance = covariance
+        else:
+            self.register_buffer("covariance", real_tensor(covariance, "The covariance"))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The drift of a batch `(batch, *state_shape)`."""
+        assert self.drift is not None
+        return self.drift(x)
