@@ -136,20 +136,18 @@ def _diagonalise(blocks: Tensor, points: tuple[int, ...], space: Space, eps: flo
         inverse = vectors.mH
     else:
         rates, vectors = torch.linalg.eig(blocks)
-        defective = torch.linalg.cond(vectors / _row_sizes(vectors)) > 1e7
+        inverse = torch.linalg.inv_ex(vectors).inverse
+        # Rebuilding a matrix from its eigenpairs cancels terms of this size.
+        terms = (vectors.abs() * rates.abs()[:, None]) @ inverse.abs()
+        size = blocks.abs().amax((1, 2), keepdim=True)
+        defective = ~(terms.amax((1, 2), keepdim=True) <= 1e7 * size)
         if defective.any():
             # A Jordan block has no eigenbasis, but a matrix very close to it does.
-            size = blocks.abs().amax((1, 2), keepdim=True) * defective[:, None, None]
-            nudge = 1e-8 * size * space.random(channels, channels)
+            nudge = 1e-8 * size * defective * space.random(channels, channels)
             rates, vectors = torch.linalg.eig(blocks + nudge)
-        inverse = torch.linalg.inv(vectors)
+            inverse = torch.linalg.inv(vectors)
     rates = rates.mT.flatten()
     resolution = 16 * eps * float(rates.abs().max())
     if rates.is_complex() and rates.imag.abs().max() <= resolution:
         rates = rates.real.contiguous()
     return LinearPart(rates, channels, points, vectors, inverse, resolution=resolution)
-
-
-def _row_sizes(vectors: Tensor) -> Tensor:
-    """Dividing by these removes the units of the components from a condition number."""
-    return vectors.abs().amax(-1, keepdim=True).clamp(min=1e-10)
