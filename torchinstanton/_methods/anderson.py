@@ -1,0 +1,62 @@
+"""Anderson acceleration of a fixed-point iteration."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .base import Record
+
+
+@dataclass
+class Anderson(Record):
+    """Extrapolates from the last `memory` differences of images and residuals.
+
+    The differences are kept in float32. They only steer the iteration, so the fixed point keeps
+    its full precision, at half the memory and traffic.
+    """
+
+    memory: int
+    count: int = 0
+    image: Tensor | None = None
+    residual: Tensor | None = None
+    image_steps: Tensor | None = None
+    residual_steps: Tensor | None = None
+    gram: Tensor | None = None
+
+    def forget_last(self) -> None:
+        """Keeps the differences, but takes none across a jump in the map or the iterate."""
+        self.image = self.residual = None
+
+    def mix(self, image: Tensor, residual: Tensor) -> Tensor:
+        """The next iterate.
+
+        Args:
+            image: The real vector that the plain iteration would go to next.
+            residual: A real vector of any length that vanishes at the fixed point, scaled so that
+                its Euclidean norm is the one to minimise.
+        """
+        if self.image_steps is None or self.residual_steps is None or self.gram is None:
+            self.image_steps = image.new_empty(self.memory, len(image), dtype=torch.float32)
+            self.residual_steps = image.new_empty(self.memory, len(residual), dtype=torch.float32)
+            self.gram = image.new_zeros(self.memory, self.memory)
+        if self.image is not None and self.residual is not None:
+            slot = self.count % self.memory
+            self.count += 1
+            change = residual - self.residual
+            scale = 1 / change.norm().clamp(min=1e-300)
+            self.residual_steps[slot] = change * scale
+            self.image_steps[slot] = (image - self.image) * scale
+            steps = self.residual_steps[: self.count]
+            overlaps = steps @ steps[slot]
+            self.gram[slot, : len(steps)] = self.gram[: len(steps), slot] = overlaps
+        self.image, self.residual = image, residual
+        used = min(self.count, self.memory)
+        if not used:
+            return image
+        # The ridge is the rounding error of a float32 Gram matrix with unit diagonal.
+        gram = self.gram[:used, :used] + 1e-6 * torch.eye(used, device=image.device)
+        size = residual.norm().clamp(min=1e-300)
+        overlaps = self.residual_steps[:used] @ (residual / size).float()
+        weights = torch.linalg.solve_ex(gram, overlaps.double()).result
+        return image - size * (weights.float() @ self.image_steps[:used]).double()
