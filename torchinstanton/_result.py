@@ -1,8 +1,24 @@
 """The result of a solve."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
+import torch
 from torch import Tensor
+
+from ._storage import PathLike, check_format, read_arrays, write_arrays
+
+# Entries may be added within a version. A change to the meaning of one raises it.
+_FORMAT_VERSION = 1
+_TENSORS = ("x", "p", "t", "s", "action", "action_density", "hamiltonian", "_weights")
+_SCALARS = {
+    "length": float,
+    "error_estimate": float,
+    "converged": bool,
+    "status": str,
+    "iterations": int,
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,3 +67,58 @@ class Instanton:
             f"error_estimate={self.error_estimate:.1e}, status={self.status!r}, "
             f"iterations={self.iterations}, path={tuple(self.x.shape)})"
         )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes a NumPy archive (.npz) under exactly this name, with one array an attribute.
+
+        Raises:
+            FileExistsError: If the file exists and `overwrite` is false.
+        """
+        write_arrays(path, to_entries(self), overwrite=overwrite)
+
+    @staticmethod
+    def load(path: PathLike, *, device: torch.device | str = "cpu") -> "Instanton":
+        """Reads what `save` wrote, in this release or an earlier one. It runs no pickled code.
+
+        Raises:
+            ValueError: If the file is damaged, of another kind, or from a later release.
+        """
+        return from_entries(read_arrays(path), path, device)
+
+
+def to_entries(result: Instanton) -> dict[str, Any]:
+    """The stored form, which result files and checkpoints share."""
+    tensors = {name: getattr(result, name) for name in _TENSORS}
+    tensors |= {f"history_{name}": series for name, series in result.history.items()}
+    if result._edges is not None:
+        tensors["_edges"] = result._edges
+    entries: dict[str, Any] = {"format": "torchinstanton.Instanton", "version": _FORMAT_VERSION}
+    for name, tensor in tensors.items():
+        plain = tensor.as_subclass(Tensor).detach().cpu()
+        # NumPy has no bfloat16.
+        entries[name] = plain.float() if plain.dtype == torch.bfloat16 else plain
+    entries |= {name: kind(getattr(result, name)) for name, kind in _SCALARS.items()}
+    if result.multiplier is not None:
+        entries["multiplier"] = float(result.multiplier)
+    return entries
+
+
+def from_entries(
+    entries: Mapping[str, Any], source: object, device: torch.device | str
+) -> Instanton:
+    """The inverse of `to_entries`. Errors name `source`."""
+    check_format(entries, "Instanton", _FORMAT_VERSION, source)
+    if missing := [name for name in (*_TENSORS, *_SCALARS) if name not in entries]:
+        raise ValueError(f"{source} is damaged: it lacks {', '.join(missing)}. Compute it anew.")
+    attributes = {name: entries[name].to(device) for name in _TENSORS}
+    attributes |= {name: kind(entries[name]) for name, kind in _SCALARS.items()}
+    return Instanton(
+        **attributes,
+        multiplier=float(entries["multiplier"]) if "multiplier" in entries else None,
+        history={
+            name.removeprefix("history_"): series.cpu()
+            for name, series in entries.items()
+            if name.startswith("history_")
+        },
+        _edges=entries["_edges"].to(device) if "_edges" in entries else None,
+    )
