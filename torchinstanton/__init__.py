@@ -2,6 +2,7 @@
 
 from importlib.metadata import version as _version
 
+from ._analysis.simulate import simulate
 from ._ends import Cost, Event, Momentum, Point
 from ._errors import ConvergenceError
 from ._grid import Grid
@@ -21,5 +22,6 @@ __all__ = [
     "Momentum",
     "Point",
     "Spectrum",
+    "simulate",
     "solve",
 ]
