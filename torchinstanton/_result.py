@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._storage import PathLike, check_format, read_arrays, write_arrays
+from ._storage import PathLike, atomic_file, check_format, read_arrays, write_arrays
 
 # Entries may be added within a version. A change to the meaning of one raises it.
 _FORMAT_VERSION = 1
@@ -74,7 +74,8 @@ class Instanton:
         Raises:
             FileExistsError: If the file exists and `overwrite` is false.
         """
-        write_arrays(path, to_entries(self), overwrite=overwrite)
+        with atomic_file(path, overwrite=overwrite) as file:
+            write_arrays(file, to_entries(self))
 
     @staticmethod
     def load(path: PathLike, *, device: torch.device | str = "cpu") -> "Instanton":

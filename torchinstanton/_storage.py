@@ -40,14 +40,13 @@ def atomic_file(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-def write_arrays(path: PathLike, entries: Mapping[str, Any], *, overwrite: bool) -> None:
+def write_arrays(file: BinaryIO, entries: Mapping[str, Any]) -> None:
     """Writes tensors on the CPU, numbers and strings as a NumPy archive."""
     arrays: dict[str, Any] = {
         name: value.numpy() if isinstance(value, Tensor) else value
         for name, value in entries.items()
     }
-    with atomic_file(path, overwrite=overwrite) as file:
-        np.savez(file, **arrays)
+    np.savez(file, **arrays)
 
 
 def read_arrays(path: PathLike) -> dict[str, Any]:
