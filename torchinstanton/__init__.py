@@ -6,6 +6,7 @@ from ._analysis.simulate import simulate
 from ._ends import Cost, Event, Momentum, Point
 from ._errors import ConvergenceError
 from ._grid import Grid
+from ._methods.collocation import Collocation
 from ._model import Model, Spectrum
 from ._result import Instanton
 from ._solve import solve
@@ -13,6 +14,7 @@ from ._solve import solve
 __version__ = _version("torchinstanton")
 
 __all__ = [
+    "Collocation",
     "ConvergenceError",
     "Cost",
     "Event",

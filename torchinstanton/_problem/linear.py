@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -64,7 +65,24 @@ class LinearPart:
         rates = self.rates.conj() if dual else self.rates
         return self.from_modes(rates * self.to_modes(rows, dual), dual)
 
-    @property
+    @cached_property
+    def weights(self) -> Tensor:
+        """⟨p,x⟩ = Σ weights · Re(conj(modes of p) · modes of x)."""
+        weights = torch.ones_like(self.rates.real)
+        if self.points:
+            last = self.points[-1]
+            # A real transform leaves out the mirror image of these modes.
+            weights.view(-1, last // 2 + 1)[:, 1 : (last + 1) // 2] = 2
+        return weights / math.prod(self.points)
+
+    @cached_property
+    def condition(self) -> float:
+        """How far the modes are from orthogonal: 1 if they are, and large if L is non-normal."""
+        if self.inverse is None:
+            return 1.0
+        return float(torch.linalg.vector_norm(self.inverse, dim=-1).max())
+
+    @cached_property
     def slowest_decay(self) -> float | None:
         """The smallest decay rate that is not zero, if there is one."""
         decay = -self.rates.real

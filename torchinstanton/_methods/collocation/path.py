@@ -1,0 +1,86 @@
+"""A path on a mesh, and what a solver for one mesh looks like."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem
+from ..base import Record
+from .mesh import Mesh
+
+
+@dataclass
+class Path(Record):
+    """State and momentum at the Gauss points, `(intervals, points, n)`."""
+
+    edges: Tensor
+    x: Tensor
+    p: Tensor
+    multiplier: float = 0.0
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return Mesh(self.edges, self.x.shape[1])
+
+    def on(self, edges: Tensor) -> "Path":
+        """The same path on other intervals. Beyond its own it waits where it is, unforced."""
+        t = Mesh(edges, self.mesh.points).times
+        inside = (t > self.edges[0]) & (t < self.edges[-1])
+        x, p = self.mesh.evaluate(self.x, t), self.mesh.evaluate(self.p, t)
+        return replace(self, edges=edges - edges[-1], x=x, p=p * inside[..., None])
+
+    def bisected(self) -> "Path":
+        return self.on(self.mesh.split(torch.full_like(self.mesh.widths, 2, dtype=torch.long)))
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """What one iteration on a fixed mesh achieved.
+
+    Attributes:
+        scale: What errors are relative to: the action, unless that is lost in rounding.
+        error: The relative error that stopping now leaves in the action.
+        settled: Whether there is no more to gain at the accuracy asked for.
+        failure: A status from `REMEDIES`, if the solver has given up.
+    """
+
+    action: float
+    scale: float
+    residual: float
+    error: float
+    settled: bool = False
+    failure: str = ""
+    detail: str = ""
+
+
+@dataclass
+class Solver(Record, ABC):
+    """Solves the discrete equations on one mesh."""
+
+    @abstractmethod
+    def iterate(self, problem: Problem, accuracy: float, final: bool) -> Iteration:
+        """One iteration toward a relative `accuracy` of the action.
+
+        Args:
+            final: Whether this mesh may give the answer, rather than just the next mesh.
+        """
+
+    @abstractmethod
+    def path(self, problem: Problem) -> Path:
+        """The current iterate."""
+
+    @abstractmethod
+    def ends(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+        """p at the start, and x and p at the end."""
+
+    @abstractmethod
+    def moved(self, problem: Problem, path: Path) -> Self:
+        """A solver that goes on from this one's path on another mesh."""
+
+    def speed_metric(self) -> Tensor | None:
+        """Weights `(n,)` that stand in for a⁻¹, if this solver can wait at saddles."""
+        return None

@@ -1,0 +1,84 @@
+"""A first end point for an event: the cheapest way to its level under the linearised dynamics."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem
+from .expansion import Expansion
+
+
+def aim_at_level(problem: Problem, origin: Tensor, respond: Callable[[Tensor], Tensor]) -> Tensor:
+    """The end momentum whose response takes the observable from `origin` to the event's level.
+
+    Args:
+        respond: The linear map from an end momentum to the displacement of the end point.
+    """
+    level = problem.end.level
+    assert level is not None
+    value, slope = problem.observe(origin)
+    miss = level - value
+    if miss == 0:
+        return torch.zeros_like(origin)
+    if slope.isfinite().all() and slope @ respond(slope) > 0:
+        momentum = _scaled_to_level(problem, origin, slope, respond(slope))
+        if momentum is not None:
+            return momentum
+    # At a critical point of the observable, power iteration finds its softest direction.
+    momentum = problem.space.random(len(origin))
+    for _ in range(8):
+        scaled = _scaled_to_level(problem, origin, momentum, respond(momentum))
+        if scaled is None:
+            break
+        momentum = miss.sign() * problem.observe(origin + respond(scaled))[1]
+    scaled = _scaled_to_level(problem, origin, momentum, respond(momentum))
+    return torch.zeros_like(origin) if scaled is None else scaled
+
+
+def _scaled_to_level(
+    problem: Problem, origin: Tensor, momentum: Tensor, direction: Tensor
+) -> Tensor | None:
+    """The least multiple of `momentum`, of either sign, whose response crosses the level."""
+    observable, level = problem.end.observable, problem.end.level
+    assert observable is not None
+    side = (level - observable(origin[None])[0]).sign()
+    size = direction.abs().max()
+    if not size > 0:
+        return None
+
+    def first_crossing(multiples: Tensor) -> Tensor | None:
+        points = origin + multiples[:, None] * direction
+        crossed = side * (problem.chunked(lambda x: (observable(x),), points)[0] - level) >= 0
+        return multiples[crossed][0] if crossed.any() else None
+
+    def scales(low: float, high: float, count: int) -> Tensor:
+        return torch.logspace(low, high, count, dtype=origin.dtype, device=origin.device)
+
+    lengths = scales(-12, 12, 49) / size
+    multiple = first_crossing(torch.stack([lengths, -lengths], 1).flatten())
+    for decades in (1 / 2, 1 / 32):
+        if multiple is not None:
+            multiple = first_crossing(multiple * scales(-decades, 0, 17))
+    return None if multiple is None else multiple * momentum
+
+
+def reach_level(expansion: Expansion, move: bool) -> tuple[Tensor, float]:
+    """Nodes that meet the event if they may `move`, and the observable's change per multiplier."""
+    problem, nodes = expansion.problem, expansion.value.nodes
+
+    def response(momentum: Tensor) -> Tensor:
+        load = torch.zeros_like(nodes)
+        load[-1] = momentum
+        return expansion.precondition(load)
+
+    if move:
+        nodes = nodes + response(aim_at_level(problem, problem.start + nodes[-1], lambda p: response(p)[-1]))
+    value, slope = problem.observe(problem.start + nodes[-1])
+    compliance = float(slope @ response(slope)[-1])
+    action = float(expansion.functional.evaluate(nodes).action)
+    if action > 0:
+        distance = float(problem.end.level - problem.observe(problem.start)[0])
+        if distance:
+            compliance = min(compliance or 1e300, 30 * distance**2 / action)
+    return nodes, compliance if compliance > 0 else 1.0
