@@ -34,6 +34,10 @@ class Noise(ABC):
         """The pseudo-inverse of a(x), applied to `v`."""
         return self._apply_function(x, v, lambda a: (a > 0) / torch.where(a > 0, a, 1.0))
 
+    def solve_shifted(self, x: Tensor, v: Tensor, shift: Tensor) -> Tensor:
+        """The inverse of a(x) + `shift`, applied to `v`."""
+        return self._apply_function(x, v, lambda a: 1 / (a + shift))
+
     def root(self, x: Tensor, v: Tensor) -> Tensor:
         """The symmetric square root of a(x), applied to `v`."""
         return self._apply_function(x, v, torch.sqrt)
