@@ -1,0 +1,61 @@
+"""The entry point of the command line: it picks the command, and reports failures."""
+
+import contextlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+import torchinstanton as ti
+
+from ._commands import COMMANDS
+from ._config import Parser
+
+_RESUMABLE = ("solve", "compare", "scan")
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:<10} {command.__doc__}" for name, command in COMMANDS.items())
+    return (
+        f"usage: torchinstanton COMMAND [...]\n\n{ti.__doc__}\n\n{commands}\n\n"
+        "  --version  Show the version.\n\n"
+        "Start with `torchinstanton compare burgers`. Each command has its own --help."
+    )
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether this is a refusal of the library's, and not a fault in the user's code."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    expected = (ValueError, TypeError, MemoryError, ti.ConvergenceError)
+    ours = frame.f_globals["__name__"].startswith(("torchinstanton.", "jsonargparse."))
+    return isinstance(error, OSError) or (isinstance(error, expected) and ours)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit status."""
+    name, *rest = (sys.argv[1:] if argv is None else argv) or [""]
+    if name in ("--version", "--help", "-h"):
+        print(f"torchinstanton {ti.__version__}" if name == "--version" else _usage())
+        return 0
+    if name not in COMMANDS:
+        unknown = f"Unknown command {name!r}. Use one of {', '.join(COMMANDS)}, or --help."
+        print(unknown if name else _usage(), file=sys.stderr)
+        return 2
+    # Last, so that the user's files are found but hide no installed package.
+    sys.path.append(os.getcwd())
+    command = COMMANDS[name]
+    try:
+        command(Parser(prog=f"torchinstanton {name}", description=command.__doc__), rest)
+    except KeyboardInterrupt:
+        hint = " The same command goes on from the last checkpoint." * (name in _RESUMABLE)
+        print(f"\nInterrupted.{hint}", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if not _is_ours(error):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    finally:
+        with contextlib.suppress(ValueError):
+            sys.path.remove(os.getcwd())
+    return 0

@@ -1,0 +1,229 @@
+"""From a config file and flags to the arguments of `solve`."""
+
+import codecs
+import importlib
+import inspect
+import json
+import math
+import pkgutil
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+import torch
+import yaml
+from jsonargparse import ArgumentParser, Namespace, get_loader
+from torch import Tensor
+
+import torchinstanton as ti
+
+from .._inputs import real_tensor
+from .._methods.base import Method
+from .._model import StateFunction
+
+Config = dict[str, Any]
+CASES = {path.stem: path for path in sorted((Path(__file__).parent / "cases").glob("*.yaml"))}
+# One file can serve several commands. Each ignores the sections of the others.
+_SECTIONS = ("compare", "scan", "tail", "method")
+_ENDS = {end.__name__: end for end in (ti.Momentum, ti.Cost, ti.Event, ti.Point)}
+_State = float | list | str | None  # type: ignore[type-arg]
+_Function = list | dict | str | None  # type: ignore[type-arg]
+# What jsonargparse says about the members of a union, around the cause of an error.
+_NOISE = re.compile(
+    r"Does not validate|Subtypes:|Errors:|Given value( type:|: [{N])|Expected a <class 'NoneType'>"
+    r"|Expected a path but|See .* --help"
+)
+
+
+class Parser(ArgumentParser):
+    """Reads configs in the encodings that editors write, and reports errors briefly."""
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        lines = (line.strip(" -") for line in message.splitlines())
+        causes = dict.fromkeys(line for line in lines if line and not _NOISE.match(line))
+        raise ValueError("\n  ".join(causes) + f"\nSee {self.prog} --help.") from ex
+
+    def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
+        config = read_config(Path(path))
+        known = {action.dest.split(".")[0] for action in self._actions}
+        ours = {key: value for key, value in config.items() if key in known or key not in _SECTIONS}
+        return self.parse_string(yaml.safe_dump(ours), str(path), *args, **kwargs)
+
+    def plain(self, parsed: Namespace) -> Config:
+        """The resolved config, with every default written out."""
+        return dict(json.loads(self.dump(parsed, format="json", skip_unset=True)))
+
+
+def read_config(path: Path) -> Config:
+    """The content of a YAML file in UTF-8, UTF-16 or UTF-32."""
+    data = path.read_bytes()
+    # JSON's rules tell these encodings apart, with a byte-order mark or without.
+    encoding = json.detect_encoding(data)
+    try:
+        text = codecs.decode(data, encoding)
+        _refuse_repeated_keys(yaml.compose(text), path)
+        config = get_loader("yaml")(text)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path} is not UTF-8 text, from line {line}. Save it as UTF-8.") from None
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(config, dict):
+        raise ValueError(f"{path} holds no settings. It needs the keys model, start and end.")
+    return config
+
+
+def _refuse_repeated_keys(node: yaml.Node | None, path: Path) -> None:
+    if isinstance(node, yaml.MappingNode):
+        seen = set()
+        for key, value in node.value:
+            if str(key.value) in seen:
+                line = key.start_mark.line + 1
+                raise ValueError(f"{path} repeats the key {key.value} on line {line}. Keep one.")
+            seen.add(str(key.value))
+            _refuse_repeated_keys(value, path)
+
+
+def _time(value: str | float) -> float:
+    """Unlike the type `float` in jsonargparse, this takes inf without YAML's leading dot."""
+    return math.inf if value == ".inf" else float(value)
+
+
+def add_device(parser: Parser) -> None:
+    parser.add_argument("--device", type=str, default="cpu", help="cpu, cuda or cuda:INDEX.")
+
+
+def add_problem(parser: Parser, method: bool = True) -> None:
+    """The options that state a problem."""
+    importlib.import_module("torchinstanton.models")  # So that Burgers needs no module name.
+    add = parser.add_argument
+    add("--config", action="config", help=f"A YAML file, or a case: {', '.join(CASES)}.")
+    parser.add_subclass_arguments(ti.Model, "model", required=True, fail_untyped=False)
+    state = "a list, a .npy file, or a number that fills the grid"
+    function = "a method of the model, an import path, a list of weights, or a class_path"
+    add("--start", type=_State, required=True, help=f"The first state: {state}.")
+    add("--end.class_path", type=str, required=True, help=f"One of {', '.join(_ENDS)}.")
+    for name, kind, meaning in (
+        ("observable", _Function, f"Of an Event: {function}."),
+        ("value", float | None, "Of an Event."),
+        ("f", _Function, "Of a Cost, in the forms of an observable."),
+        ("p", _State, "Of a Momentum, in the forms of the start."),
+        ("x", _State, "Of a Point, in the forms of the start."),
+    ):
+        add(f"--end.init_args.{name}", f"--end.{name}", type=kind, help=meaning)
+    add("--duration", type=_time, default=math.inf, help="The time that the path may take.")
+    if method:
+        default = {"class_path": "torchinstanton.Collocation"}
+        add("--method", type=Method, default=default, help="The solver.")
+    add("--guess", type=list | str | None, help="A saved result, or path points as a list or .npy.")
+    add("--tol", type=float | None, help="The relative tolerance of the action.")
+    add("--max_iterations", type=int | None, help="The budget of iterations.")
+    add_device(parser)
+    dtypes = Literal["float32", "float64"] | None
+    add("--dtype", type=dtypes, help="Casts model and start. Unless given, the start is float64.")
+
+
+def checked_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f"The device {name!r} is unknown. Use cpu, cuda or cuda:INDEX.")
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise ValueError(
+            f"The device {name} is absent: PyTorch finds {count} CUDA GPUs here. Use --device cpu."
+        )
+    return device
+
+
+def build(parser: Parser, config: Config) -> dict[str, Any]:
+    """The objects of a config: the arguments of `solve`, and the command's own section."""
+    device, dtype = checked_device(config["device"]), getattr(torch, config.get("dtype", "float64"))
+    # A network with random weights is the same each time, so that a saved config repeats its run.
+    torch.manual_seed(0)
+    made = parser.instantiate(parser.parse_object(json.loads(json.dumps(config)))).as_dict()
+    model = made["model"].to(device)
+    if "dtype" in config:
+        # Unlike `to`, these leave complex weights complex.
+        model = model.float() if dtype == torch.float32 else model.double()
+    start = _state(config["start"], "start", model.grid.points if model.grid else ())
+    guess = config.get("guess")
+    if isinstance(guess, str):
+        guess = _state(guess, "guess", ()) if guess.endswith(".npy") else ti.Instanton.load(guess)
+    plain = ("method", "duration", "tol", "max_iterations")
+    return {
+        "model": model,
+        "start": start.to(device, dtype),
+        "end": _end(config["end"], model, start.shape),
+        "guess": guess,
+        **{name: made[name] for name in plain if name in made},
+        **made.get("compare", {}),
+    }
+
+
+def _state(spec: Any, key: str, shape: tuple[int, ...]) -> Tensor:
+    if isinstance(spec, str):
+        if not spec.endswith(".npy"):
+            raise ValueError(f"{key} is {spec!r}. Give a number, a [list] or a .npy file.")
+        try:
+            spec = np.load(spec, allow_pickle=False)
+        except (ValueError, EOFError) as error:
+            raise ValueError(f"{spec} is damaged, or holds no array of numbers.") from error
+    state = real_tensor(spec, key)
+    return state.expand(shape).clone() if state.ndim == 0 else state
+
+
+def _end(spec: Config, model: ti.Model, shape: tuple[int, ...]) -> Any:
+    kind = _ENDS.get(spec["class_path"].removeprefix("torchinstanton."))
+    if kind is None:
+        raise ValueError(f"end.class_path is {spec['class_path']}. Use one of {', '.join(_ENDS)}.")
+    given, needed = spec.get("init_args", {}), list(inspect.signature(kind).parameters)
+    if sorted(given) != sorted(needed):
+        raise ValueError(
+            f"The end {kind.__name__} takes the init_args {' and '.join(needed)}, but got "
+            f"{' and '.join(given) or 'none'}."
+        )
+    first, *rest = needed
+    key = f"end.init_args.{first}"
+    if kind in (ti.Momentum, ti.Point):
+        return kind(_state(given[first], key, shape))
+    return kind(_function(given[first], key, model, shape), *(given[name] for name in rest))
+
+
+def _function(spec: Any, key: str, model: ti.Model, shape: tuple[int, ...]) -> StateFunction:
+    if isinstance(spec, list):
+        weights = real_tensor(spec, key).flatten()
+        if len(weights) != math.prod(shape):
+            raise ValueError(f"{key} has {len(weights)} weights, for a state of {tuple(shape)}.")
+        return lambda x: x.reshape(len(x), -1) @ weights.to(x)
+    spec = {"class_path": spec} if isinstance(spec, str) else spec
+    if "class_path" not in spec or spec.keys() - {"class_path", "init_args", "scale"}:
+        raise ValueError(
+            f"{key} takes a class_path, and optionally init_args and scale, not {', '.join(spec)}."
+        )
+    function, arguments = _lookup(spec["class_path"], key, model), spec.get("init_args") or {}
+    # A function of the state needs an argument. One that needs none makes the observable.
+    try:
+        inspect.signature(function).bind(**arguments)
+    except (TypeError, ValueError) as error:
+        if arguments or inspect.isclass(function):
+            raise ValueError(f"{key}: {spec['class_path']} {error}.") from None
+    else:
+        function = function(**arguments)
+    scale = real_tensor(spec.get("scale", 1.0), f"{key}.scale").item()
+    return function if scale == 1 else lambda x: scale * function(x)
+
+
+def _lookup(name: str, key: str, model: ti.Model) -> Callable[..., Tensor]:
+    try:
+        found = pkgutil.resolve_name(name) if "." in name else getattr(model, name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"{key} names {name}, but {error}. Give a method of the model, or MODULE.FUNCTION."
+        ) from None
+    if not callable(found):
+        raise ValueError(f"{key} names {name}, which is not a function.")
+    return found  # type: ignore[no-any-return]

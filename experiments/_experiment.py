@@ -1,0 +1,212 @@
+"""A solve as a Lightning module."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from .. import _solve
+from .._ends import End
+from .._inputs import TensorLike, real_tensor
+from .._methods.base import Method
+from .._model import Model
+from .._result import Instanton
+from .._run import Run, solver_mode
+from ._checkpoint import KEY, checkpoint_entry, method_settings, resume
+from ._plots import overview
+
+# Some releases of Lightning set off this warning of PyTorch's, whatever the module does.
+LEAF_SPEC = r"`isinstance\(treespec, LeafSpec\)` is deprecated"
+
+
+class _OneBatch:
+    """An epoch of one step. It has no length, or Lightning would warn that it is short."""
+
+    def __iter__(self) -> Iterator[int]:
+        yield 0
+
+
+class _StepCounter(torch.optim.Optimizer):
+    """Lightning counts optimizer steps, for `max_steps` and for checkpoints."""
+
+    def __init__(self) -> None:
+        super().__init__([{"params": []}], {"lr": 0.0})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        return closure and closure()
+
+
+class Experiment(LightningModule):
+    """`solve` under a Lightning `Trainer`. One step, and one epoch, is one iteration.
+
+    It takes the arguments of `solve`, and stops the trainer when the solve ends. If the trainer
+    runs on a GPU, the model and the start move there.
+
+    Loggers and callbacks get "action", "residual", "seconds", "nodes", "max_abs_hamiltonian",
+    "path_length" and "observable". The last three need the whole path, so after 32 iterations
+    they are measured ever less often. TensorBoard also gets figures of the path, and the
+    hyperparameters with the final metrics.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        start: TensorLike,
+        end: End,
+        *,
+        duration: float = math.inf,
+        method: Method[Any] | None = None,
+        guess: Instanton | TensorLike | None = None,
+        tol: float | None = None,
+        max_iterations: int | None = None,
+        throw: bool = True,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        # In a dictionary the model is no submodule, so a checkpoint cannot change its weights.
+        self._arguments: dict[str, Any] = {
+            "model": model,
+            "start": start,
+            "end": end,
+            "duration": duration,
+            "method": method,
+            "guess": guess,
+            "tol": tol,
+            "max_iterations": max_iterations,
+        }
+        self._throw = throw
+        self._started: Run | None = None
+        self._restored: dict[str, Any] | None = None
+        self._snapshot: Instanton | None = None
+        self._mid_step = False
+
+    @property
+    def result(self) -> Instanton:
+        """What `solve` returns, or the current iterate if the solve has not ended."""
+        if self._snapshot is None:
+            run = self._run
+            self._snapshot = _solve.conclude(run, throw=False) if run.done else run.snapshot()
+        return self._snapshot
+
+    @property
+    def _run(self) -> Run:
+        if self._started is None:
+            raise RuntimeError("The experiment has not run. Call trainer.fit(experiment) first.")
+        return self._started
+
+    @property
+    def _done(self) -> bool:
+        return self._run.done or (self._snapshot is not None and self._snapshot.converged)
+
+    def train_dataloader(self) -> _OneBatch:
+        return _OneBatch()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return _StepCounter()
+
+    def setup(self, stage: str) -> None:
+        warnings.filterwarnings("ignore", LEAF_SPEC)
+        if self.trainer.world_size > 1:
+            raise ValueError(
+                "One solve runs on one device: pass devices=1 to the Trainer. "
+                "`torchinstanton scan` spreads many solves over devices."
+            )
+
+    def on_fit_start(self) -> None:
+        arguments = self._arguments
+        if self.device.type == "cuda":
+            arguments["model"].to(self.device)
+            arguments["start"] = real_tensor(arguments["start"], "The start", self.device)
+        if self._restored is not None:
+            entry, self._restored = self._restored, None
+            self._started, self._snapshot = resume(entry, arguments, self.trainer.ckpt_path)
+        elif self._started is None or self.trainer.global_step == 0:
+            self._started, self._snapshot = _solve.begin(**arguments), None
+        self.trainer.should_stop = self._done
+
+    def training_step(self, batch: int) -> None:
+        optimizer = self.optimizers()
+        assert not isinstance(optimizer, list)
+        optimizer.step(self._iterate)
+        self.trainer.should_stop |= self._done
+
+    def _iterate(self) -> None:
+        if self._done:
+            return
+        run = self._run
+        self._mid_step, self._snapshot = True, None
+        run.step()
+        self._mid_step = False
+        count = run.iterations
+        metrics = {name: series[-1] for name, series in run.history.items()}
+        # 16 measurements for each doubling of the count.
+        if run.done or count % 2 ** max(0, count.bit_length() - 5) == 0:
+            metrics |= self._path_metrics()
+        for name, value in metrics.items():
+            self.log(name, float(value), prog_bar=name in ("action", "residual"), logger=False)
+        # `log` would round to float32 and keep only every 50th step.
+        for logger in self.loggers:
+            logger.log_metrics(metrics, count)
+        if not run.done and count in (1, 8, 64, 512, 4096):
+            self._log_figure()
+
+    def _path_metrics(self) -> dict[str, float]:
+        problem, result = self._run.problem, self.result
+        with solver_mode():
+            last = problem.space.flatten(result.x[-1:])[0]
+            point = problem.end.point
+            observable = problem.observe(last)[0] if point is None else (last - point).norm()
+        return {
+            "max_abs_hamiltonian": float(result.hamiltonian.abs().max()),
+            "path_length": result.length,
+            "observable": float(observable),
+        }
+
+    def _log_figure(self) -> None:
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger) and self.result.x.isfinite().all():
+                figure = overview(self.result, self._arguments["model"], quick=not self._done)
+                logger.experiment.add_figure("path", figure, self.result.iterations, close=False)
+
+    def on_train_end(self) -> None:
+        run, result = self._run, self.result
+        self._log_figure()
+        settings = {
+            "model": type(self._arguments["model"]).__name__,
+            "end": type(self._arguments["end"]).__name__,
+            **({} if run.problem.end.level is None else {"value": run.problem.end.level.item()}),
+            "duration": str(run.problem.duration),
+            **method_settings(run.method),
+            "tol": run.tol,
+        }
+        final = {
+            "final/action": result.action.item(),
+            "final/error_estimate": result.error_estimate,
+            "final/converged": float(result.converged),
+            "final/iterations": result.iterations,
+            "final/seconds": run.seconds,
+        }
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.log_hyperparams(settings, final, result.iterations)
+            else:
+                logger.log_hyperparams(settings)
+                logger.log_metrics(final, result.iterations)
+
+    def on_fit_end(self) -> None:
+        if self._throw:
+            self._run.raise_if_failed(self.result)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # An interrupted step leaves the method's state half updated. A converged run needs none.
+        with_state = not self._mid_step and not self.result.converged
+        checkpoint[KEY] = checkpoint_entry(
+            self._run, self.result, self._arguments["guess"], with_state
+        )
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._restored = checkpoint.get(KEY, {})

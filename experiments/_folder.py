@@ -1,0 +1,73 @@
+"""The folder of a command, which belongs to the config that it was made for."""
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .._storage import PathLike
+from ._config import Config, read_config
+from ._output import write_bytes
+
+# These change how much of a run is done, and where, but not its answers.
+_FREE_KEYS = ("max_iterations", "device", "scan.values", "scan.devices", "scan.num_nodes")
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes vectors on one line, as people do."""
+
+    def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> Any:
+        return super().represent_sequence(
+            tag, sequence, not isinstance(next(iter(sequence), 0), dict)
+        )
+
+
+def default_folder(name: str, reusable: Callable[[Path], bool] = lambda _: False) -> Path:
+    """The first of runs/NAME, runs/NAME-2, ... that is new or `reusable`."""
+    folders = (Path("runs", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists() or reusable(folder))
+
+
+def claim_folder(config: Config, out: str | None, name: str, last_file: str | None) -> Path:
+    """A folder that is new or was made for this config, with the config saved in it.
+
+    Without `out`, it is in runs/. There a run is taken up again only if it lacks its `last_file`.
+    """
+
+    def reusable(folder: Path) -> bool:
+        finished = last_file is not None and (folder / last_file).exists()
+        return not finished and (folder / "config.yaml").exists() and not _changes(folder, config)
+
+    folder = default_folder(name, reusable) if out is None else Path(out)
+    if folder.is_file():
+        raise NotADirectoryError(f"{folder} is a file. Give a folder to --out.")
+    if (folder / "config.yaml").exists() and (changes := _changes(folder, config)):
+        raise FileExistsError(
+            f"{folder} holds a run with other settings: its config.yaml differs in "
+            f"{', '.join(changes[:4])}. Choose another --out, or delete that folder."
+        )
+    text = yaml.dump(config, Dumper=_Dumper, sort_keys=False)
+    write_bytes(folder / "config.yaml", text.encode())
+    return folder
+
+
+def view_hint(folder: PathLike) -> str:
+    """The closing lines of a command."""
+    name = str(folder)
+    quoted = name if all(c.isalnum() or c in "/\\._-:" for c in name) else f'"{name}"'
+    return f"Saved in {name}. To view the runs:\n  tensorboard --logdir {quoted}"
+
+
+def _changes(folder: Path, config: Config) -> list[str]:
+    old, new = _flat(read_config(folder / "config.yaml")), _flat(config)
+    return [key for key in new | old if key not in _FREE_KEYS and old.get(key) != new.get(key)]
+
+
+def _flat(config: Config, prefix: str = "") -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in config.items():
+        name = f"{prefix}{key}"
+        entries |= _flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return entries
