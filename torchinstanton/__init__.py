@@ -2,6 +2,8 @@
 
 from importlib.metadata import version as _version
 
+from ._analysis.action import action, geometric_action
+from ._analysis.continuation import quasipotential, rate_function
 from ._analysis.simulate import simulate
 from ._ends import Cost, Event, Momentum, Point
 from ._errors import ConvergenceError
@@ -24,6 +26,10 @@ __all__ = [
     "Momentum",
     "Point",
     "Spectrum",
+    "action",
+    "geometric_action",
+    "quasipotential",
+    "rate_function",
     "simulate",
     "solve",
 ]
