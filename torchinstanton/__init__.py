@@ -4,11 +4,15 @@ from importlib.metadata import version as _version
 
 from ._analysis.action import action, geometric_action
 from ._analysis.continuation import quasipotential, rate_function
+from ._analysis.prefactor import PrefactorError
+from ._analysis.sampling import Estimate
 from ._analysis.simulate import simulate
+from ._analysis.tail import Expectation, Tail, expectation, tail
 from ._ends import Cost, Event, Momentum, Point
 from ._errors import ConvergenceError
 from ._grid import Grid
 from ._methods.collocation import Collocation
+from ._methods.sweeps import ArclengthSweep, TimeSweep
 from ._model import Model, Spectrum
 from ._result import Instanton
 from ._solve import solve
@@ -16,20 +20,28 @@ from ._solve import solve
 __version__ = _version("torchinstanton")
 
 __all__ = [
+    "ArclengthSweep",
     "Collocation",
     "ConvergenceError",
     "Cost",
+    "Estimate",
     "Event",
+    "Expectation",
     "Grid",
     "Instanton",
     "Model",
     "Momentum",
     "Point",
+    "PrefactorError",
     "Spectrum",
+    "TimeSweep",
+    "Tail",
     "action",
+    "expectation",
     "geometric_action",
     "quasipotential",
     "rate_function",
     "simulate",
     "solve",
+    "tail",
 ]

@@ -1,0 +1,143 @@
+"""Hamilton's equations on a mesh: the forward sweep, the backward sweep and the action."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem, gradient
+from .forced import forced_modes
+from .march import march, row_norms
+from .schemes import Scheme
+
+# Longer windows need more passes than they save in calls.
+_WIDEST_WINDOW = 2048
+
+
+class Equations:
+    """The discrete equations of one problem, in the modes of its linear part.
+
+    `t` holds the times of the nodes, `x` the modes of x − start, `p` the forced modes of the
+    momentum, and `g` all modes of the adjoint: the momentum for a multiplier of 1.
+
+    Attributes:
+        first: The first node with a finite time. If it is 1, node 0 is the fixed point, and the
+            linearised solution covers the infinitely long step from there.
+    """
+
+    def __init__(self, problem: Problem, scheme: type[Scheme], first: int) -> None:
+        self.problem = problem
+        self.linear = problem.linear
+        self.forced = forced_modes(problem)
+        self.scheme = scheme
+        self.first = first
+        self.zero = self.linear.to_modes(torch.zeros_like(problem.start))
+        self._rates = self.linear.rates.to(self.zero.dtype)
+        self._widest = min(problem.chunk, _WIDEST_WINDOW)
+
+    def forward(self, t: Tensor, p: Tensor, x: Tensor, accuracy: float) -> bool:
+        """Overwrites `x` with the path that `p` drives. Returns False if it blows up."""
+        problem, linear, forced = self.problem, self.linear, self.forced
+        entry = forced.embed(self.prelude(p[1], t[1])) if self.first else self.zero
+        h, p, x = t[self.first :].diff()[:, None], p[self.first :], x[self.first :]
+
+        def recurrence(steps: slice) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            momenta = p[steps.start : steps.stop + 1]
+            forcing = forced.apply(momenta)
+
+            def nonlinear(y: Tensor, nodes: slice) -> Tensor:
+                drift = linear.to_modes(problem.drift(problem.start + linear.from_modes(y)))
+                if problem.noise.depends_on_state:
+                    drift = drift + forced.apply(momenta[nodes], y) - forcing[nodes]
+                return torch.addcmul(drift, self._rates, y, value=-1)
+
+            kicks = forced.embed(self.scheme(linear, forced.rates, h[steps]).kicks(forcing))
+            return self.scheme(linear, linear.rates, h[steps]).stepper(nonlinear, kicks, x.dtype)
+
+        floor = 1e-2 * row_norms(x[-1:])
+        return march(
+            x, entry, recurrence, backward=False, widest=self._widest, accuracy=accuracy, floor=floor
+        )
+
+    def backward(
+        self, t: Tensor, p: Tensor, x: Tensor, g: Tensor, end: Tensor, accuracy: float
+    ) -> bool:
+        """Overwrites `g` with the adjoint along `x` that ends at the flat vector `end`.
+
+        One factor of the term ½∂ₓ⟨p,ap⟩ is the given `p`, which keeps the equation linear.
+        """
+        problem, linear = self.problem, self.linear
+        h, p, x, g = t[self.first :].diff()[:, None], *(v[self.first :] for v in (p, x, g))
+        rates = self._rates.conj_physical()
+
+        def recurrence(steps: slice) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            span = slice(steps.start, steps.stop + 1)
+            states = problem.start + linear.from_modes(x[span].flip(0))
+            with torch.enable_grad():
+                field = problem.drift(states.requires_grad_())
+                if problem.noise.depends_on_state:
+                    momenta = linear.from_modes(p[span].flip(0), dual=True)
+                    field = field + problem.noise.apply(states, momenta) / 2
+
+            def nonlinear(y: Tensor, nodes: slice) -> Tensor:
+                cotangents = torch.zeros_like(states)
+                cotangents[nodes] = linear.from_modes(y, dual=True)
+                adjoint = linear.to_modes(gradient(field, states, cotangents)[nodes], dual=True)
+                return torch.addcmul(adjoint, rates, y, value=-1)
+
+            scheme = self.scheme(linear, linear.rates.conj(), h[steps].flip(0))
+            return scheme.stepper(nonlinear, None, g.dtype)
+
+        end = linear.to_modes(end, dual=True)
+        floor = 1e-6 * row_norms(end[None])
+        return march(
+            g, end, recurrence, backward=True, widest=self._widest, accuracy=accuracy, floor=floor
+        )
+
+    def prelude(self, p: Tensor, time: Tensor) -> Tensor:
+        """The linearised solution x − start = Qp, at the `time` when the momentum is `p`."""
+        rates = self.forced.rates
+        # Q does not exist for a neutral mode. It leaves like a power of t, at a rate of about 1/t.
+        neutral = rates.real >= -self.linear.resolution
+        return self.forced.response(p, rates + neutral * (1 / (2 * time) - rates.real))
+
+    def overlaps(self, t: Tensor, x: Tensor, *momenta: Tensor) -> Tensor:
+        """The matrix of ∫⟨p,aq⟩dt for all pairs of `momenta`, by the scheme's own rule."""
+        forced = self.forced
+        total = t.new_zeros(len(momenta), len(momenta))
+        if self.first:
+            rows = torch.stack([p[1] for p in momenta])
+            entries = torch.stack([self.prelude(row, t[1]) for row in rows])
+            total += forced.dot(rows[:, None], entries)
+        for span in self.spans(len(t), self.first, len(forced.rates)):
+            scheme = self.scheme(self.linear, forced.rates, t[span].diff()[:, None])
+            lags = [scheme.lag(p[span]) for p in momenta]
+            for column, q in enumerate(momenta):
+                forcing = forced.apply(q[span], x[span])
+                kicks = scheme.kicks(forcing)
+                for row, (p, lag) in enumerate(zip(momenta, lags, strict=True)):
+                    pieces = forced.dot(p[span][1:], kicks) + forced.dot(lag, forcing[:-1])
+                    total[row, column] += pieces.sum()
+        return total
+
+    def whiten(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
+        """A real vector whose squared length is about ∫⟨p,ap⟩dt."""
+        (rows,) = self.problem.chunked(lambda p, x: (self.forced.whiten(p, x),), p, x)
+        return rows.mul_(trapezoid_weights(t).sqrt()[:, None]).flatten()
+
+    def chords(self, x: Tensor) -> Tensor:
+        """The length of each step in the noise norm."""
+        spans = self.spans(len(x), 0, len(self.forced.rates))
+        return torch.cat([self.forced.chords(x[span]) for span in spans])
+
+    def spans(self, nodes: int, first: int, modes: int) -> Iterator[slice]:
+        """Ranges of nodes that cover each step once, short enough for rows of `modes` numbers."""
+        width = math.ceil(self.problem.chunk * len(self.zero) / modes)
+        return (slice(low, low + width + 1) for low in range(first, nodes - 1, width))
+
+
+def trapezoid_weights(t: Tensor) -> Tensor:
+    """Weights of the nodes. An infinitely long step counts for nothing."""
+    halves = t.diff().nan_to_num(posinf=0) / 2
+    return torch.nn.functional.pad(halves, (1, 0)) + torch.nn.functional.pad(halves, (0, 1))

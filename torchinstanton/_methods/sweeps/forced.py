@@ -1,0 +1,118 @@
+"""The covariance, acting on those modes of the linear part that it forces."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem
+from ..collocation.modal_noise import modal_variances
+
+
+class ForcedModes(ABC):
+    """Momenta and forcings are rows over the forced modes; `x` has all modes of x − start.
+
+    Attributes:
+        index: Picks the forced modes from all modes.
+    """
+
+    def __init__(self, problem: Problem, index: Tensor | slice) -> None:
+        self.problem = problem
+        self.index = index
+        self.rates = problem.linear.rates[index]
+        self.weights = problem.linear.weights[index]
+
+    @abstractmethod
+    def apply(self, p: Tensor, x: Tensor | None = None) -> Tensor:
+        """a(x) p, at the start if there is no `x`."""
+
+    @abstractmethod
+    def whiten(self, p: Tensor, x: Tensor) -> Tensor:
+        """Real rows with the squared length ⟨p, a(x) p⟩."""
+
+    @abstractmethod
+    def chords(self, x: Tensor) -> Tensor:
+        """The distances between successive rows in the noise norm, which may be a seminorm."""
+
+    @abstractmethod
+    def response(self, p: Tensor, rates: Tensor) -> Tensor:
+        """Qp for one momentum, where Q solves the Lyapunov equation with these decaying rates."""
+
+    def dot(self, p: Tensor, forcing: Tensor) -> Tensor:
+        return (self.weights * (p.conj() * forcing).real).sum(-1)
+
+    def embed(self, forced: Tensor) -> Tensor:
+        """The rows over all modes that vanish on the unforced ones."""
+        modes = forced.new_zeros(*forced.shape[:-1], len(self.problem.linear.rates))
+        modes[..., self.index] = forced
+        return modes
+
+
+class _Independent(ForcedModes):
+    """Each mode is forced on its own, so the unforced ones can be left out."""
+
+    def __init__(self, problem: Problem, variances: Tensor) -> None:
+        super().__init__(problem, slice(None) if variances.all() else variances.nonzero()[:, 0])
+        self.variances = variances[self.index]
+
+    def apply(self, p: Tensor, x: Tensor | None = None) -> Tensor:
+        return self.variances * p
+
+    def whiten(self, p: Tensor, x: Tensor) -> Tensor:
+        return real_rows((self.weights * self.variances).sqrt() * p)
+
+    def chords(self, x: Tensor) -> Tensor:
+        moves = x[:, self.index].diff(dim=0)
+        return self.dot(moves / self.variances, moves).sqrt()
+
+    def response(self, p: Tensor, rates: Tensor) -> Tensor:
+        return self.variances / (-2 * rates.real) * p
+
+
+class _Coupled(ForcedModes):
+    """Any covariance, applied to states."""
+
+    def apply(self, p: Tensor, x: Tensor | None = None) -> Tensor:
+        linear, start = self.problem.linear, self.problem.start
+        momenta = linear.from_modes(p, dual=True)
+        states = start.expand_as(momenta) if x is None else start + linear.from_modes(x)
+        return linear.to_modes(self.problem.noise.apply(states, momenta))
+
+    def whiten(self, p: Tensor, x: Tensor) -> Tensor:
+        linear = self.problem.linear
+        states = self.problem.start + linear.from_modes(x)
+        return self.problem.noise.root(states, linear.from_modes(p, dual=True))
+
+    def chords(self, x: Tensor) -> Tensor:
+        offsets = self.problem.linear.from_modes(x)
+        moves = offsets.diff(dim=0)
+        middles = self.problem.start + offsets[:-1] + moves / 2
+        return (moves * self.problem.noise.solve(middles, moves)).sum(-1).clamp(min=0).sqrt()
+
+    def response(self, p: Tensor, rates: Tensor) -> Tensor:
+        # Q = ∫ exp(Lτ) a exp(Lᵀτ) dτ. In log τ the trapezoidal rule converges exponentially.
+        decay, size = -rates.real, rates.abs()
+        slowest, fastest, angle = torch.stack(
+            [decay.min(), size.max(), (decay / size).clamp(max=1).asin().min()]
+        ).tolist()
+        low, high = math.log(1e-6 / fastest), math.log(10 / slowest)
+        count = min(math.ceil(2.5 * (high - low) / angle), 4096)
+        times = torch.linspace(low, high, count + 1, dtype=decay.dtype, device=p.device).exp()
+        total = torch.zeros_like(p)
+        for tau in times[:, None].split(self.problem.chunk):
+            factors = (rates * tau).exp()
+            total += (tau * factors * self.apply(factors.conj() * p)).sum(0)
+        return total * ((high - low) / count)
+
+
+def forced_modes(problem: Problem) -> ForcedModes:
+    variances, diagonal = modal_variances(problem)
+    if diagonal and variances.any():
+        return _Independent(problem, variances)
+    return _Coupled(problem, slice(None))
+
+
+def real_rows(modes: Tensor) -> Tensor:
+    """A view with real and imaginary parts side by side."""
+    return torch.view_as_real(modes).flatten(-2) if modes.is_complex() else modes

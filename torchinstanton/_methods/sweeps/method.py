@@ -1,0 +1,271 @@
+"""The two sweep methods: a ladder of meshes, of which the last is the one asked for."""
+
+import math
+import operator
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem
+from ..base import Guess, Method, Progress, Record, Solution
+from .equations import Equations, trapezoid_weights
+from .level import HISTORY_BYTES, Level
+from .mesh import equal_arclength, fractions, graded_times, interpolate, resample
+from .schemes import SCHEMES
+from .seed import timed
+
+_FEWEST_STEPS, _COARSEST, _REFINEMENT = 4, 32, 4
+
+
+@dataclass
+class SweepState(Record):
+    """The iterate, and what the other meshes have told.
+
+    Attributes:
+        ladder: The numbers of steps that are still to come.
+        origin: What a mesh starts from: the last converged one, or else the user's `guess`.
+        rungs, actions: The steps and the action of each converged mesh.
+    """
+
+    level: Level
+    ladder: list[int]
+    guess: list[Tensor] | None
+    origin: Level | None = None
+    rungs: list[int] = field(default_factory=list)
+    actions: list[float] = field(default_factory=list)
+    equations: Equations | None = field(default=None, init=False)
+
+
+class _Sweep(Method[SweepState]):
+    default_iterations = 1000
+    _first_finite: ClassVar[int]
+
+    def __init__(self, steps: int, scheme: str) -> None:
+        if not hasattr(steps, "__index__") or steps < _FEWEST_STEPS:
+            raise ValueError(f"steps must be an integer of at least {_FEWEST_STEPS}, not {steps!r}.")
+        if not isinstance(scheme, str) or scheme not in SCHEMES:
+            raise ValueError(f'scheme must be "euler" or "heun", not {scheme!r}.')
+        self.steps = operator.index(steps)
+        self.scheme = scheme
+
+    @abstractmethod
+    def _check_duration(self, duration: float) -> None:
+        """Raises ValueError unless the method can cover this duration."""
+
+    @abstractmethod
+    def _first_times(self, equations: Equations, steps: int, guess: list[Tensor] | None) -> Tensor:
+        """The times of the nodes, when no other mesh has converged."""
+
+    @abstractmethod
+    def _refine(self, equations: Equations, steps: int, origin: Level) -> tuple[Tensor, Tensor]:
+        """The times of the nodes, and their fractional indices in `origin`."""
+
+    def memory(self, size: int) -> float:
+        path = 8.0 * size * (self.steps + 1)
+        return 6 * path + min(20 * path, HISTORY_BYTES)
+
+    def init(self, problem: Problem, tol: float, guess: Guess | None) -> SweepState:
+        if problem.end.point is not None:
+            raise ValueError(
+                f"{type(self).__name__} cannot end at a Point: its backward sweep needs the "
+                "momentum at the end. Use Collocation(), the default method."
+            )
+        self._check_duration(problem.duration)
+        ladder = [self.steps]
+        while ladder[0] >= _COARSEST * _REFINEMENT:
+            ladder.insert(0, ladder[0] // _REFINEMENT)
+        if len(ladder) == 1:
+            # A coarser mesh would say nothing about the error, and a finer one is cheap.
+            ladder.insert(0, _REFINEMENT * self.steps)
+        equations = Equations(problem, SCHEMES[self.scheme], self._first_finite)
+        path = None if guess is None else list(timed(problem, guess))
+        state = SweepState(self._first_level(equations, ladder.pop(0), path), ladder, path)
+        state.equations = equations
+        return state
+
+    def step(self, problem: Problem, tol: float, state: SweepState) -> Progress:
+        equations, level = self._equations(problem, state), state.level
+        final = not state.ladder
+        # The other meshes need no more accuracy than they have.
+        goal = tol if final else max(tol, max(level.steps, self.steps / 16) ** -2.0 / 10)
+        status = level.iterate(equations, goal, patience=80 if final else 30)
+        if final or status == "running":
+            detail = "" if status in ("running", "converged") else self._detail(status, level)
+            return Progress(level.action, level.residual, level.steps + 1, status, detail)
+        if status == "converged":
+            state.origin, state.guess = level, None
+            state.rungs.append(level.steps)
+            state.actions.append(level.action)
+        elif len(state.ladder) == 1 and not state.rungs and level.steps < self.steps:
+            state.ladder.insert(0, 2 * self.steps)
+        steps = state.ladder.pop(0)
+        if state.origin is None:
+            state.level = self._first_level(equations, steps, state.guess)
+        else:
+            state.level = self._next_level(equations, steps, state.origin)
+        if not state.ladder:
+            state.origin = None
+        return Progress(level.action, level.residual, level.steps + 1)
+
+    def finish(self, problem: Problem, state: SweepState) -> Solution:
+        equations, level, linear = self._equations(problem, state), state.level, problem.linear
+        (x,) = problem.chunked(lambda x: (problem.start + linear.from_modes(x),), level.x)
+        (p,) = problem.chunked(lambda g: (level.multiplier * linear.from_modes(g, True),), level.g)
+        first, forced = equations.first, equations.forced
+        entry = level.multiplier * level.g[first, None, forced.index]
+        before = float(forced.dot(entry[0], equations.prelude(entry[0], level.t[first]))) / 2
+        weights = trapezoid_weights(level.t)
+        error = self._discretisation_error(state)
+        if first:
+            density = float(forced.dot(entry, forced.apply(entry))) / 2
+            weights[first] += before / density if density > 0 else 0.0
+        elif math.isinf(problem.duration):
+            # Starting late misses about as much action as the linearised path spends before.
+            error += 2 * abs(before)
+        is_event = problem.end.level is not None
+        # The action of an event is stationary, so its error is of higher order in the residual.
+        unconverged = 10 * level.residual * (level.residual + 0.01 if is_event else 1)
+        return Solution(
+            x=x,
+            p=p,
+            t=level.t.clone(),
+            weights=weights,
+            action=level.action,
+            multiplier=level.multiplier if is_event else None,
+            error_estimate=unconverged + (error / abs(level.action) if level.action else 0.0),
+            arclength=level.arclength(equations),
+        )
+
+    def _equations(self, problem: Problem, state: SweepState) -> Equations:
+        if state.equations is None or state.equations.problem is not problem:
+            state.equations = Equations(problem, SCHEMES[self.scheme], self._first_finite)
+        return state.equations
+
+    def _first_level(self, equations: Equations, steps: int, guess: list[Tensor] | None) -> Level:
+        t = self._first_times(equations, steps, guess)
+        x = equations.zero.repeat(steps + 1, 1)
+        p = torch.zeros_like(x)
+        if guess is not None:
+            times, _, momenta = guess
+            rows = interpolate(times, momenta, t.clamp(min=times[0])) * (t >= times[0])[:, None]
+            p = equations.linear.to_modes(rows, dual=True)
+        return Level.begin(t, p[:, equations.forced.index], x, torch.zeros_like(x))
+
+    def _next_level(self, equations: Equations, steps: int, origin: Level) -> Level:
+        t, positions = self._refine(equations, steps, origin)
+        chunk = equations.problem.chunk
+        p, x, g = (resample(rows, positions, chunk) for rows in (origin.p, origin.x, origin.g))
+        expected = min(1.0, 100 / min(steps, origin.steps) ** equations.scheme.order)
+        level = Level.begin(t, p, x, g, expected)
+        level.multiplier, level.action = origin.multiplier, origin.action
+        return level
+
+    def _discretisation_error(self, state: SweepState) -> float:
+        """The absolute error of the action, from its differences between the meshes."""
+        order = SCHEMES[self.scheme].order
+        rungs = [*state.rungs[-2:], state.level.steps]
+        actions = [*state.actions[-2:], state.level.action]
+        errors = []
+        for index in range(len(rungs) - 1):
+            spread = abs(rungs[index] ** -order - rungs[index + 1] ** -order) * rungs[-1] ** order
+            if spread:
+                errors.append(abs(actions[index] - actions[index + 1]) / spread)
+        # The factor allows for an order that is not reached yet, and the older difference for a
+        # latest one that is small by chance.
+        return max(2 * errors[-1], errors[0] / 2) if errors else math.inf
+
+    def _detail(self, status: str, level: Level) -> str:
+        if status == "unreachable":
+            return ""
+        return (
+            f"With {level.steps} steps the residual came no lower than {min(level.best, 1):.1e}. "
+            "The steps may be too long for this drift: take more, or use Collocation()."
+        )
+
+
+class ArclengthSweep(_Sweep):
+    """The paper's iteration, on nodes at equal arclength in the noise norm.
+
+    It covers an infinite duration, and ends at a `Momentum`, a `Cost` or an `Event`.
+
+    Args:
+        steps: The number of steps. The result has one node more.
+        scheme: "euler" or "heun", of order 1 and 2.
+    """
+
+    _first_finite = 1
+
+    def __init__(self, steps: int, scheme: str = "heun") -> None:
+        super().__init__(steps, scheme)
+
+    def __repr__(self) -> str:
+        return f"ArclengthSweep(steps={self.steps}, scheme={self.scheme!r})"
+
+    def _check_duration(self, duration: float) -> None:
+        if math.isfinite(duration):
+            raise ValueError(
+                f"ArclengthSweep follows paths of infinite duration. For duration={duration:g} use "
+                f"TimeSweep({self.steps}, t_min={-duration:g}) or Collocation()."
+            )
+
+    def _first_times(self, equations: Equations, steps: int, guess: list[Tensor] | None) -> Tensor:
+        if guess is not None:
+            t, x, _ = guess
+            offsets = equations.linear.to_modes(x - equations.problem.start)
+            travelled = equations.chords(torch.cat([equations.zero[None], offsets])).cumsum(0)
+            if travelled[-1] > 0:
+                pad = torch.nn.functional.pad
+                t, travelled = pad(t, (1, 0), value=-math.inf), pad(travelled, (1, 0))
+                return equal_arclength(t, travelled, steps, equations.linear)[0]
+        return graded_times(equations.linear, steps)
+
+    def _refine(self, equations: Equations, steps: int, origin: Level) -> tuple[Tensor, Tensor]:
+        travelled = origin.arclength(equations)
+        if not travelled[-1] > 0:
+            travelled = fractions(origin.steps, travelled.device)
+        return equal_arclength(origin.t, travelled, steps, equations.linear)
+
+
+class TimeSweep(_Sweep):
+    """The paper's iteration, on nodes at equal times.
+
+    It ends at a `Momentum`, a `Cost` or an `Event`.
+
+    Args:
+        steps: The number of steps. The result has one node more.
+        t_min: The negative time at which the path leaves the start. A finite duration begins at
+            −duration, and `t_min` must not be later than that.
+        scheme: "euler" or "heun", of order 1 and 2.
+    """
+
+    _first_finite = 0
+
+    def __init__(self, steps: int, t_min: float, scheme: str = "heun") -> None:
+        super().__init__(steps, scheme)
+        if not isinstance(t_min, Real | Tensor) or not -math.inf < t_min < 0:
+            raise ValueError(
+                f"t_min must be a negative, finite number, because time ends at 0, not {t_min!r}."
+            )
+        self.t_min = float(t_min)
+
+    def __repr__(self) -> str:
+        return f"TimeSweep(steps={self.steps}, t_min={self.t_min:g}, scheme={self.scheme!r})"
+
+    def _check_duration(self, duration: float) -> None:
+        if -self.t_min * (1 + 1e-12) < duration < math.inf:
+            raise ValueError(
+                f"t_min={self.t_min:g} leaves out part of duration={duration:g}. "
+                f"Pass t_min={-duration:g}."
+            )
+
+    def _first_times(self, equations: Equations, steps: int, guess: list[Tensor] | None) -> Tensor:
+        problem = equations.problem
+        return (fractions(steps, problem.space.device) - 1) * min(-self.t_min, problem.duration)
+
+    def _refine(self, equations: Equations, steps: int, origin: Level) -> tuple[Tensor, Tensor]:
+        positions = fractions(steps, origin.t.device) * origin.steps
+        return self._first_times(equations, steps, None), positions
