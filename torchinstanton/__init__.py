@@ -10,6 +10,7 @@ from ._analysis.simulate import simulate
 from ._analysis.tail import Expectation, Tail, expectation, tail
 from ._ends import Cost, Event, Momentum, Point
 from ._errors import ConvergenceError
+from ._fixed_point import fixed_point
 from ._grid import Grid
 from ._methods.collocation import Collocation
 from ._methods.sweeps import ArclengthSweep, TimeSweep
@@ -38,6 +39,7 @@ __all__ = [
     "Tail",
     "action",
     "expectation",
+    "fixed_point",
     "geometric_action",
     "quasipotential",
     "rate_function",

@@ -1,7 +1,7 @@
 """The stochastic equation: drift, covariance and grid."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from torch import Tensor, nn
 
@@ -9,6 +9,8 @@ from ._grid import Grid
 from ._inputs import TensorLike, real_tensor
 
 StateFunction: TypeAlias = Callable[[Tensor], Tensor]
+# Configuration files are parsed by this annotation, which has to admit unannotated functions.
+UserCode: TypeAlias = nn.Module | Callable[[Tensor], Any]
 
 
 class Spectrum(nn.Module):
@@ -17,14 +19,15 @@ class Spectrum(nn.Module):
     It may vanish on most modes. The model needs a `Grid`.
     """
 
-    def __init__(self, function: StateFunction) -> None:
+    def __init__(self, function: UserCode) -> None:
         super().__init__()
         if not callable(function):
             raise TypeError("Spectrum takes a function of |k|, such as lambda k: torch.exp(-k**2).")
         self.function = function
 
     def forward(self, abs_k: Tensor) -> Tensor:
-        return self.function(abs_k)
+        values: Tensor = self.function(abs_k)
+        return values
 
 
 class Model(nn.Module):
@@ -44,11 +47,11 @@ class Model(nn.Module):
 
     def __init__(
         self,
-        drift: StateFunction | None,
-        covariance: TensorLike | StateFunction = 1.0,
+        drift: UserCode | None,
+        covariance: TensorLike | UserCode = 1.0,
         *,
         grid: Grid | None = None,
-        linear: StateFunction | None = None,
+        linear: UserCode | None = None,
     ) -> None:
         super().__init__()
         if not callable(drift) and type(self).forward is Model.forward:
@@ -57,6 +60,11 @@ class Model(nn.Module):
             )
         if grid is not None and not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid(points, length), not {type(grid).__name__}.")
+        if linear is not None and not callable(linear):
+            raise TypeError(
+                "linear must be a function of a batch of states, such as lambda x: x @ matrix.T, "
+                f"not {type(linear).__name__}."
+            )
         if isinstance(covariance, Spectrum) and grid is None:
             raise ValueError("A Spectrum needs wavenumbers: pass grid=Grid(points, length).")
         self.drift = drift
@@ -70,4 +78,5 @@ class Model(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """The drift of a batch `(batch, *state_shape)`."""
         assert self.drift is not None
-        return self.drift(x)
+        drift: Tensor = self.drift(x)
+        return drift

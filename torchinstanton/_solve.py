@@ -1,17 +1,29 @@
 """The one entry point."""
 
 import math
+import numbers
+import warnings
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from ._ends import End
-from ._inputs import TensorLike
-from ._methods.base import Method
-from ._model import Model
-from ._problem.build import build_problem
+from ._gradient import Sensitivity
+from ._inputs import TensorLike, real_tensor
+from ._methods.base import Method, Solution
+from ._methods.collocation import Collocation
+from ._model import Model, Spectrum
+from ._problem.build import CheckedProblem, build_problem, default_tolerance, state_device
+from ._problem.memory import require_memory
+from ._problem.noise import StateNoise
+from ._problem.resolution import unresolved_share
 from ._result import Instanton
-from ._run import Run, flat_guess
+from ._run import Run, flat_guess, solver_mode
+
+_SAMPLED_NODES = 16
 
 
 def begin(
@@ -26,21 +38,131 @@ def begin(
     max_iterations: int | None = None,
 ) -> Run:
     """Checks the arguments of `solve`, and returns a run that is ready for its first step."""
-    from ._methods.collocation import Collocation
-
     method = Collocation() if method is None else method
-    with torch.inference_mode(False):
-        problem = build_problem(model, start, end, duration)
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be ti.Collocation(), ti.ArclengthSweep(steps) or "
+            f"ti.TimeSweep(steps, t_min), with the parentheses, not {method!r}."
+        )
+    duration = _number(duration, "duration")
+    if not duration > 0:
+        raise ValueError(f"duration must be positive, or math.inf, not {duration}.")
+    if tol is not None and not 0 < (tol := _number(tol, "tol")) < 1:
+        raise ValueError(f"tol is a relative error between 0 and 1, such as 1e-6, not {tol}.")
+    budget = method.default_iterations if max_iterations is None else max_iterations
+    if not (_number(budget, "max_iterations") >= 1 and budget % 1 == 0):
+        raise ValueError(f"max_iterations must be a whole number of at least 1, not {budget}.")
+    _require_room(model, start, method)
+    problem = build_problem(model, start, end, duration, tol)
+    tol = _reachable(tol, problem)
+    with solver_mode():
         flat = None if guess is None else flat_guess(guess, problem.space)
-    return Run(problem, method, flat, tol or 1e-6, max_iterations or method.default_iterations)
+    return Run(problem, method, flat, tol, int(budget))
+
+
+def _number(value: Any, name: str) -> float:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise TypeError(f"The action is not differentiable in {name}. Pass a plain number.")
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(f"{name} must be one number, not {value!r}.")
+    return float(value)
+
+
+def _require_room(model: Model, start: TensorLike, method: Method[Any]) -> None:
+    device = state_device(model, start)
+    # Even converting a start that is too large could exhaust the memory.
+    state = start if isinstance(start, Tensor | np.ndarray) else real_tensor(start, "The start")
+    size = math.prod(state.shape)
+    need = method.memory(size)
+    if not isinstance(model.covariance, Tensor | Spectrum):
+        # A matrix for each of a few hundred nodes, with its graph or its eigenvectors.
+        need += 8.0 * size**2 * 4 * min(256, max(_SAMPLED_NODES, 2**17 // max(size, 1)))
+    require_memory(need, size, device)
+
+
+def _reachable(tol: float | None, problem: CheckedProblem) -> float:
+    """The tolerance to use. Raises if rounding errors would exceed it."""
+    chosen = default_tolerance(problem.eps) if tol is None else tol
+    if chosen < (least := 32 * problem.eps):
+        culprit = max(problem.functions, key=lambda function: function.eps)
+        finer = "" if problem.eps < 1e-10 else ", or convert it and its tensors with .double()"
+        raise ValueError(
+            f"tol={chosen:g} cannot be reached: the {culprit.name} computes in "
+            f"{_precision(problem.eps)}. Pass a tol of {1.1 * least:.1e} or more{finer}."
+        )
+    if tol is not None and tol < torch.finfo(problem.space.dtype).eps:
+        raise ValueError(
+            f"tol={tol:g} cannot be reached: the result has the start's dtype, "
+            f"{problem.space.dtype}. Pass a float64 start, or a larger tol."
+        )
+    return chosen
+
+
+def _precision(eps: float) -> str:
+    return "float64" if eps < 1e-10 else "float32" if eps < 1e-5 else "half precision"
 
 
 def conclude(run: Run, throw: bool) -> Instanton:
-    """The result of a run that is done."""
-    result = run.snapshot()
+    """The result of a run that is done, checked, and differentiable if gradients are on."""
+    problem = run.problem
+    assert isinstance(problem, CheckedProblem)
+    with solver_mode():
+        solution = run.solution()
+        nodes = _spread_nodes(solution)
+        # A path that has blown up lies where differences no longer mean anything.
+        if run.status not in ("diverged", "unreachable"):
+            _check_along(problem, solution, nodes, run.status == "converged")
+        result = run._describe(solution)
     if throw:
         run.raise_if_failed(result)
-    return result
+    if not torch.is_grad_enabled() or torch.is_inference_mode_enabled():
+        return result
+    sensitivity = Sensitivity(problem, run.method, run.tol, run.status, solution, nodes)
+    return replace(result, action=sensitivity.attach(result.action))
+
+
+def _spread_nodes(solution: Solution) -> Tensor:
+    """A few nodes at equal distances along the path, up to the last."""
+    x = solution.x
+    # Measuring thousands of steps of a field would double the memory they take.
+    stride = max(1, len(x) // (8 * _SAMPLED_NODES))
+    travelled = x[::stride].diff(dim=0).norm(dim=1).nan_to_num(0, 0, 0).cumsum(0)
+    shares = torch.arange(1, _SAMPLED_NODES + 1, device=x.device) / _SAMPLED_NODES
+    nodes = stride * (torch.searchsorted(travelled, shares * travelled[-1]) + 1)
+    nodes[-1] = len(x) - 1
+    return nodes.clamp(max=len(x) - 1)
+
+
+def _check_along(
+    problem: CheckedProblem, solution: Solution, nodes: Tensor, converged: bool
+) -> None:
+    """The checks that need to know where the path goes."""
+    x, p = solution.x[nodes], solution.p[nodes]
+    moves = x - problem.start
+    # Rough directions try every component. Smooth ones keep a field's stiff terms from dominating.
+    directions = moves.abs().amax(0) * problem.space.random(*x.shape)
+    directions[::2] = moves[::2]
+    for function in problem.functions:
+        if not function.out:
+            function.check_along(x[[-1, -1]], directions[-2:], x.new_ones(2))
+        else:
+            weights = p if len(function.out) == 1 else p[:, None] * p[..., None]
+            function.check_along(x, directions, weights)
+    if not converged:
+        return
+    if isinstance(problem.noise, StateNoise):
+        problem.noise.check(x)
+    if (share := unresolved_share(problem, x, p)) is not None:
+        assert problem.space.grid is not None
+        warnings.warn(
+            f"The grid of {' × '.join(map(str, problem.space.grid.points))} points does not "
+            f"resolve this path: its shortest waves hold {share:.2%} of the spectrum. The error "
+            "estimate covers time only. Solve again with more points, and compare the actions.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def solve(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._model import Model, Spectrum, StateFunction
+from .calling import finding_modules
 from .space import Space
 
 Power = Callable[[Tensor], Tensor]
@@ -188,7 +189,7 @@ def constant_noise(model: Model, space: Space) -> Noise:
         assert space.grid is not None
         squares = [k**2 for k in space.grid.wavenumbers(space.device)]
         abs_k = sum(squares[1:], squares[0]).sqrt()
-        symbol = torch.as_tensor(covariance(abs_k.clone()), device=space.device)
+        symbol = torch.as_tensor(_evaluate(covariance, abs_k), device=space.device)
         if symbol.is_complex() or symbol.shape not in ((), abs_k.shape):
             raise ValueError(
                 f"A Spectrum's function must give real values in the shape of |k|, "
@@ -206,3 +207,14 @@ def constant_noise(model: Model, space: Space) -> Noise:
         f"The covariance has shape {tuple(values.shape)}, but the state has shape {space.shape}. "
         f"Pass a number, a diagonal in the state's shape, or a ({n}, {n}) matrix."
     )
+
+
+def _evaluate(spectrum: Spectrum, abs_k: Tensor) -> Tensor:
+    """The spectrum in evaluation mode, and in float32 if it is a network that needs that."""
+    with finding_modules(spectrum):
+        try:
+            return spectrum.forward(abs_k.clone())
+        except RuntimeError as error:
+            if "dtype" not in str(error):
+                raise
+        return spectrum.forward(abs_k.float())

@@ -1,28 +1,256 @@
-"""Calling the user's functions safely on flat float64 rows."""
+"""Finding out how to call a user's function, and refusing one that would give a wrong answer."""
 
+import inspect
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from typing import Any, Literal
+
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._model import StateFunction
+from .._model import Model, StateFunction
+from .calling import Call, Repair, finding_modules
+from .derivatives import (
+    differentiable_twice,
+    gradient_and_rounding,
+    misses_a_dependence,
+    with_differenced_curvature,
+)
+from .problem import gradient
 from .space import Space
+
+# What code raises when its input has a shape or dtype that it was not written for.
+_MISFITS = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
+_OUR_CHOICE = re.compile(r"dtype|[Dd]ouble|requires?.grad")
 
 
 class UserFunction:
-    """A user's drift, observable or covariance, as a function of flat rows `(batch, n)`.
+    """A user's drift, observable, cost or covariance, as a function of flat rows `(batch, n)`.
+
+    Args:
+        start: `(n,)` the state around which the function is examined.
+        shape: The shape that the function must give for one state.
+        out: That shape in flat coordinates.
 
     Attributes:
         eps: The rounding error of the precision it computes in.
     """
 
     def __init__(
-        self, function: StateFunction, name: str, space: Space, start: Tensor, out: tuple[int, ...]
+        self,
+        function: StateFunction,
+        name: str,
+        space: Space,
+        start: Tensor,
+        shape: tuple[int, ...] = (),
+        out: tuple[int, ...] = (),
     ) -> None:
-        self.function = function
-        self.space = space
-        self.out = out
+        self.name, self.space, self.start, self.shape, self.out = name, space, start, shape, out
+        # A function of one state could mistake a batch for an axis of the same length.
+        self.batch = next(size for size in count(3) if size not in (*space.shape, space.size))
         self.eps = torch.finfo(torch.float64).eps
+        # Warnings about trial calls would only mislead. Those that matter come again later.
+        with warnings.catch_warnings(action="ignore"):
+            with finding_modules(function) as modules, torch.no_grad():
+                call, probes, values = self._find_layout(function, modules)
+            self._call, self._twice = self._find_graph(call, probes, values)
 
     def __call__(self, rows: Tensor) -> Tensor:
         """The values, shaped `(batch, *out)`. They carry a graph only in grad mode."""
-        states = rows.reshape((len(rows), *self.space.shape))
-        return self.function(states).reshape(len(rows), *self.out)
+        if self._twice or not (rows.requires_grad and torch.is_grad_enabled()):
+            return self._call(rows)
+        return with_differenced_curvature(self._call, rows, self.eps)
+
+    def check_along(self, rows: Tensor, directions: Tensor, weights: Tensor) -> None:
+        """Repeats the test of the graph on states that a solve has visited."""
+        with torch.enable_grad():
+            x = rows.clone().requires_grad_()
+            values = self._call(x)
+        slopes = gradient(values, x, weights)
+        if self._misses(self._call, x, values, weights, slopes, directions):
+            raise self._cut_graph("on the path that was found")
+
+    def _find_layout(
+        self, function: StateFunction, modules: list[nn.Module]
+    ) -> tuple[Call, Tensor, Tensor]:
+        """The first way of calling that works, with states near the start and the values there."""
+        at_start = self.start.expand(self.batch, -1)
+        errors: list[Exception] = []
+        for call in self._layouts(function, modules):
+            try:
+                returned = call.raw(at_start)
+            except _MISFITS as error:
+                errors.append(error)
+                continue
+            returned = returned[0] if call.batching == "loop" else returned
+            self._require_real_tensor(returned)
+            if not self._fits(returned.shape, call):
+                errors.append(self._wrong_shape(returned.shape, call))
+                continue
+            if not returned.isfinite().all():
+                raise ValueError(
+                    f"The {self.name} is NaN or infinite at the start. Check its parameters, and "
+                    "look for a division by zero, or a root or logarithm of a negative number."
+                )
+            self.eps = max(torch.finfo(call.dtype).eps, torch.finfo(returned.dtype).eps)
+            probes, values = self._probe(call)
+            if not self._same(call(probes), values):
+                raise ValueError(
+                    f"The {self.name} gives different values for the same input, so it is random "
+                    "or keeps a state. Make it deterministic: noise belongs in the covariance."
+                )
+            if call.batching == "loop" or self._same(call(probes[[1] * self.batch]), values[1:2]):
+                return call, probes, values
+            errors.append(
+                ValueError(
+                    f"The {self.name} mixes the rows of a batch, and fails on a single state. "
+                    "Make each row's value depend on that row alone: reduce over the last axes, "
+                    "and give BatchNorm running statistics."
+                )
+            )
+        _require_one_argument(function, self.name)
+        raise next((error for error in errors if not _OUR_CHOICE.search(str(error))), errors[0])
+
+    def _layouts(self, function: StateFunction, modules: list[nn.Module]) -> Iterator[Call]:
+        shape = self.space.shape
+        layouts: list[tuple[tuple[int, ...], Literal["batch", "loop"]]] = [(shape, "batch")]
+        if not shape:
+            layouts.append(((1,), "batch"))
+        for taken, batching in [*layouts, (shape, "loop"), ((1, *shape), "loop")]:
+            for dtype in _dtypes(modules):
+                for repair in Repair.NONE, Repair.RECONNECT:
+                    yield Call(function, modules, taken, dtype, batching, self.out, repair)
+
+    def _probe(self, call: Call) -> tuple[Tensor, Tensor]:
+        """The start, and states around it that are as far away as the function's domain allows."""
+        offsets = self.space.random(self.batch, self.space.size, seed=1) / 2
+        offsets[0], offsets[1] = 0, offsets[1].abs() / 4
+        size = max(float(self.start.abs().max()), 1.0)
+        for shrink in 1, 1e-2, 1e-4, 1e-6:
+            probes = self.start + shrink * size * offsets
+            try:
+                values = call(probes)
+            except Exception:  # The user may guard a domain that the path never leaves.
+                continue
+            if values[1].isfinite().all():
+                return probes, values
+        probes = self.start.repeat(self.batch, 1)
+        return probes, call(probes)
+
+    def _find_graph(self, plain: Call, probes: Tensor, expected: Tensor) -> tuple[Call, bool]:
+        """The fastest call whose gradient is right, and whether it has second derivatives."""
+        weights = self.space.random(self.batch, *self.out, seed=2)
+        directions = self.space.random(*probes.shape, seed=3) * (probes - self.start).abs().max()
+        cause = None
+        for call in _variants(plain):
+            try:
+                with torch.enable_grad():
+                    x = probes.clone().requires_grad_()
+                    values = call(x)
+                slopes, eps = gradient_and_rounding(values, x, weights)
+            except _MISFITS as error:
+                cause = error
+                continue
+            self.eps = max(self.eps, eps)
+            if self._same(values.detach(), expected) and not self._misses(
+                call, x, values, weights, slopes, directions
+            ):
+                return call, differentiable_twice(values, x, weights)
+        raise self._cut_graph("near the start") from cause
+
+    def _misses(self, call: Call, *arguments: Tensor) -> bool:
+        x, values, weights, slopes, directions = arguments
+        try:
+            return misses_a_dependence(call, x, values, weights, slopes, directions, self.eps)
+        except Exception:  # A step has left a domain that the user guards.
+            return False
+
+    def _same(self, values: Tensor, expected: Tensor) -> bool:
+        values, expected = (rows.reshape(len(rows), -1) for rows in (values, expected))
+        slack = max(1e-11, 64 * self.eps) * expected.abs().amax(1, keepdim=True)
+        lost = values.isnan() & expected.isfinite()
+        return not (((values - expected).abs() > slack) | lost).any()
+
+    def _fits(self, shape: torch.Size, call: Call) -> bool:
+        if call.batching == "batch":
+            if shape[:1] != (self.batch,):
+                return False
+            shape = shape[1:]
+        return _squeezed(shape) in (_squeezed(self.shape), _squeezed(self.out))
+
+    def _wrong_shape(self, shape: torch.Size, call: Call) -> ValueError:
+        batch = (self.batch,) if call.batching == "batch" else ()
+        remedy = {
+            "observable": "Return one number for each state, as x[:, 0] does.",
+            "cost": "Return one number for each state, as x[:, 0] does.",
+            "covariance": "Return one matrix for each state; torch.diag_embed makes diagonal ones.",
+        }.get(self.name, "Return one value for each component of each state.")
+        return ValueError(
+            f"The {self.name} returned shape {tuple(shape)} for an input of shape "
+            f"{(*batch, *call.shape)}, but it must return shape {(*batch, *self.shape)}. {remedy}"
+        )
+
+    def _require_real_tensor(self, returned: Any) -> None:
+        if isinstance(returned, np.ndarray | np.generic | float):
+            raise self._cut_graph(f"because it returns {type(returned).__name__}, not a tensor")
+        if not isinstance(returned, Tensor):
+            raise TypeError(
+                f"The {self.name} must return one tensor, not {type(returned).__name__}. Join "
+                "the parts of a tuple or list with torch.stack or torch.cat."
+            )
+        if returned.is_complex():
+            raise TypeError(
+                f"The {self.name} returned complex numbers, but states are real. Take .real, "
+                "use torch.fft.irfft, or split a complex state with torch.view_as_real."
+            )
+        if not returned.is_floating_point():
+            raise TypeError(
+                f"The {self.name} returned {returned.dtype}, which has no gradient. Return a "
+                "floating-point value that varies smoothly with the state, not a comparison."
+            )
+
+    def _cut_graph(self, where: str) -> ValueError:
+        return ValueError(
+            f"Autograd cannot give the gradient of the {self.name} {where}: its graph is cut. "
+            "Write it with torch operations throughout: torch.stack in place of "
+            "torch.tensor([...]), and no NumPy, math, .item(), .detach() or no_grad."
+        )
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _dtypes(modules: list[nn.Module]) -> Iterator[torch.dtype]:
+    yield torch.float64
+    yield torch.float32
+    used = {tensor.dtype for module in modules for tensor in module.parameters(recurse=False)}
+    yield from used & {torch.float16, torch.bfloat16}
+
+
+def _variants(call: Call) -> Iterator[Call]:
+    for repair in list(Repair)[call.repair :]:
+        if call.batching == "loop":
+            yield replace(call, repair=repair, batching="vmap")
+        yield replace(call, repair=repair)
+
+
+def _require_one_argument(function: Any, name: str) -> None:
+    if isinstance(function, Model) and type(function).forward is Model.forward:
+        function = function.drift
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except ValueError:
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(
+            f"The {name} takes ({', '.join(signature.parameters)}), but it is called with the "
+            "state alone. If it does not depend on time, pass lambda x: f(0.0, x). Explicit "
+            "dependence on time is not supported."
+        ) from None

@@ -1,0 +1,148 @@
+"""One way of calling a user's function on flat float64 rows."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+
+class Repair(IntEnum):
+    """What is done to keep the graph whole. Each level includes those below, and is slower."""
+
+    NONE = 0
+    RECONNECT = 1
+    COPY_SAVED = 2
+
+
+@dataclass(frozen=True)
+class Call:
+    """Gives the function a copy of its input, in its own shape and dtype, in evaluation mode.
+
+    Attributes:
+        modules: All the modules that the function uses.
+        shape: The shape of one state, as the function takes it.
+        batching: Whether it takes all rows at once, or one state through `vmap` or in a loop.
+        out: The shape of one row of the result.
+    """
+
+    function: Callable[[Tensor], Any]
+    modules: list[nn.Module]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    batching: Literal["batch", "vmap", "loop"]
+    out: tuple[int, ...]
+    repair: Repair = Repair.NONE
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        values = self.raw(rows)
+        joined: Tensor = torch.stack(values) if self.batching == "loop" else values
+        joined = joined if torch.is_grad_enabled() else joined.detach()
+        return joined.reshape(len(rows), *self.out).double()
+
+    def raw(self, rows: Tensor) -> Any:
+        """What the function returns; from a loop, a list of that."""
+        training = [module for module in self.modules if module.training]
+        _set_training(training, False)
+        try:
+            if self.dtype != torch.float64 and torch.is_autocast_enabled(rows.device.type):
+                with torch.autocast(rows.device.type, enabled=False):
+                    return self.raw(rows)
+            return self._repaired(rows) if self.repair else self._apply(rows)
+        finally:
+            _set_training(training, True)
+
+    def _apply(self, rows: Tensor) -> Any:
+        states = rows.reshape(len(rows), *self.shape)
+        if self.batching == "loop":
+            return [self.function(state.to(self.dtype, copy=True)) for state in states]
+        function = torch.vmap(self.function) if self.batching == "vmap" else self.function
+        return function(states.to(self.dtype, copy=True))
+
+    def _repaired(self, rows: Tensor) -> Any:
+        with ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.enable_grad())
+            if not rows.requires_grad:
+                rows = rows.clone().requires_grad_()
+            if self.repair == Repair.COPY_SAVED:
+                stack.enter_context(torch.autograd.graph.saved_tensors_hooks(_copy, lambda t: t))
+            stack.enter_context(_Reconnect())
+            return self._apply(rows)
+
+
+def _set_training(modules: list[nn.Module], training: bool) -> None:
+    for module in modules:
+        # Module.__setattr__ is slow, but TorchScript keeps the flag elsewhere.
+        if "training" in vars(module):
+            vars(module)["training"] = training
+        else:
+            module.training = training
+
+
+@contextmanager
+def finding_modules(function: object) -> Iterator[list[nn.Module]]:
+    """Lists a function's modules, and switches those it calls to evaluation for the time being.
+
+    A plain function may close over a network, which only shows when it is called.
+    """
+    found: list[nn.Module] = []
+    known: set[int] = set()
+    switched: list[nn.Module] = []
+    thread = threading.get_ident()
+
+    def note(root: object, _: object = None) -> None:
+        if (
+            isinstance(root, nn.Module)
+            and id(root) not in known
+            and thread == threading.get_ident()
+        ):
+            new = [module for module in root.modules() if id(module) not in known]
+            known.update(map(id, new))
+            found.extend(new)
+            switched.extend(module for module in new if module.training)
+            _set_training(new, False)
+
+    note(getattr(function, "__self__", function))
+    try:
+        with nn.modules.module.register_module_forward_pre_hook(note):
+            yield found
+    finally:
+        _set_training(switched, True)
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone()
+
+
+def _savable(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_savable, value))
+    return _copy(value) if isinstance(value, Tensor) and value.is_inference() else value
+
+
+class _Reconnect(TorchFunctionMode):
+    """Keeps the graph through `detach`, inner gradients, and tensors made in inference mode."""
+
+    def __torch_function__(
+        self,
+        func: Any,
+        types: Iterable[type],
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        kwargs = {name: _savable(value) for name, value in (kwargs or {}).items()}
+        name = getattr(func, "__name__", "")
+        attribute = getattr(getattr(func, "__self__", None), "__name__", "")
+        if func is torch.autograd.grad:
+            return func(*args, **kwargs | {"create_graph": True, "retain_graph": True})
+        if name == "detach" or (name, attribute) == ("__get__", "data"):
+            return args[0].clone()
+        if (name, attribute) == ("__set__", "requires_grad") and not args[0].is_leaf:
+            return None
+        return func(*(args if name == "__get__" else _savable(args)), **kwargs)

@@ -1,0 +1,136 @@
+"""Testing what autograd says of a user's function, and standing in where it cannot go on."""
+
+from collections.abc import Container, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node
+
+from .._model import StateFunction
+from .problem import gradient
+
+
+def graph_nodes(tensors: Iterable[Tensor], stop: Container[Node] = ()) -> set[Node]:
+    """The nodes that these tensors were computed through, up to and with those in `stop`."""
+    waiting = [tensor.grad_fn for tensor in tensors]
+    nodes: set[Node] = set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in nodes:
+            nodes.add(node)
+            if node not in stop:
+                waiting += [earlier for earlier, _ in node.next_functions]
+    return nodes
+
+
+def gradient_and_rounding(values: Tensor, x: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+    """The gradient, and the rounding error of the least precise step from `x` to `values`."""
+    dtypes = {x.dtype}
+
+    def note(gradients: tuple[Tensor | None, ...]) -> None:
+        dtypes.update(part.dtype for part in gradients if part is not None)
+
+    handles = [node.register_prehook(note) for node in graph_nodes([values])]
+    try:
+        slopes = gradient(values, x, weights)
+    finally:
+        for handle in handles:
+            handle.remove()
+    return slopes, max(torch.finfo(dtype).eps for dtype in dtypes)
+
+
+def misses_a_dependence(
+    function: StateFunction,
+    x: Tensor,
+    values: Tensor,
+    weights: Tensor,
+    slopes: Tensor,
+    directions: Tensor,
+    eps: float,
+) -> bool:
+    """Whether differences along `directions` contradict `slopes`, the gradient of weights·values.
+
+    Kinks, curvature and noise all show in the second difference, so a row is only blamed if its
+    mismatch is far larger than that, at each of two step sizes. Rows with NaN are never blamed.
+    """
+    x, values, weights = x.detach(), values.detach().reshape(len(x), -1), weights.view(len(x), -1)
+    rounding = 8 * eps * ((weights * values).norm(dim=1) + (slopes * x).norm(dim=1))
+    blamed = torch.ones_like(rounding, dtype=torch.bool)
+    for size in eps ** (1 / 3), eps ** (1 / 3) / 30:
+        step = size * directions
+        with torch.no_grad():
+            ahead, behind = function(torch.cat([x + step, x - step])).reshape(2, len(x), -1)
+        change = weights * (ahead - behind) / 2
+        bend = (weights * (ahead + behind - 2 * values)).norm(dim=1)
+        mismatch = (change.sum(1) - (slopes * step).sum(1)).abs()
+        blamed &= mismatch > max(1e-4, 30 * eps**0.5) * change.norm(dim=1) + 4 * bend + rounding
+        if not blamed.any():
+            return False
+    return True
+
+
+def differentiable_twice(values: Tensor, x: Tensor, weights: Tensor) -> bool:
+    """Whether autograd's second derivatives exist, and are finite wherever the values are."""
+    # The backward of a custom Function may leave the graph without any sign of it.
+    if any(isinstance(node, torch.autograd.function.FunctionCtx) for node in graph_nodes([values])):
+        return False
+    try:
+        slopes = gradient(values, x, weights, create_graph=True)
+        both = slopes + gradient(slopes, x)
+    except RuntimeError:
+        return False
+    defined = values.reshape(len(x), -1).isfinite().all(1)
+    return bool((both.isfinite().all(1) | ~defined).all())
+
+
+def with_differenced_curvature(function: StateFunction, x: Tensor, eps: float) -> Tensor:
+    """`function(x)`, with second derivatives in x that are differences of first ones."""
+    values: Tensor = _Value.apply(function(x.detach()), x, function, eps)
+    return values
+
+
+def _slopes(function: StateFunction, x: Tensor, weights: Tensor, eps: float) -> Tensor:
+    def at(x: Tensor) -> Tensor:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return gradient(function(x), x, weights)
+
+    slopes = at(x)
+    if slopes.isfinite().all():
+        return slopes
+    # The chain rule gives 0/0 at points such as the origin of √(x² + y²), but not beside them.
+    return torch.where(slopes.isfinite(), slopes, at(x + 4 * eps * x.abs() + eps**2))
+
+
+class _Value(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, x: Tensor, function: StateFunction, eps: float) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.settings = function, eps
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        return weights, _Slopes.apply(*ctx.saved_tensors, weights, *ctx.settings), None, None
+
+
+class _Slopes(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weights: Tensor, function: StateFunction, eps: float) -> Any:
+        ctx.save_for_backward(x, weights)
+        ctx.settings = function, eps
+        return _slopes(function, x, weights, eps)
+
+    @staticmethod
+    def backward(ctx: Any, directions: Tensor) -> tuple[Tensor | None, ...]:
+        (x, weights), (function, eps) = ctx.saved_tensors, ctx.settings
+        # Each component moves by a small part of its own size, since units may differ.
+        sizes = x.abs().amax(0)
+        largest = torch.where(sizes.max() > 0, sizes.max(), eps ** (1 / 3))
+        reach = (directions / torch.maximum(sizes, eps**0.25 * largest)).abs().amax(1, keepdim=True)
+        length = eps ** (1 / 3) / torch.where(reach > 0, reach, 1.0)
+        ahead, behind = x + length * directions, x - length * directions
+        curvature = _slopes(function, ahead, weights, eps) - _slopes(function, behind, weights, eps)
+        tangent = (function(ahead) - function(behind)).reshape(len(x), -1)
+        return curvature / (2 * length), (tangent / (2 * length)).view_as(weights), None, None

@@ -1,0 +1,60 @@
+"""Refusing a problem that would not fit in memory."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+# Asking the system takes longer than a small solve can spare.
+_ALWAYS_FITS = 2**26
+# The files with a control group's limit and use, and the part of that use which can be reclaimed.
+_CONTROL_GROUPS = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def require_memory(need: float, size: int, device: torch.device) -> None:
+    """Raises MemoryError unless `need` bytes are free on the device."""
+    if need > _ALWAYS_FITS and need > (free := free_memory(device)):
+        raise MemoryError(
+            f"This problem needs about {need / 1e9:,.1f} GB of memory for states of {size:,} "
+            f"numbers, but {free / 1e9:,.1f} GB are free on {device}. Use fewer grid points, "
+            "fewer steps for a sweep, or a device with more memory."
+        )
+
+
+def free_memory(device: torch.device) -> float:
+    """The bytes that this process can still allocate."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    free = min(float(psutil.virtual_memory().available), container_memory(Path("/")))
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            free = min(free, limit - process.memory_info().vms)
+    return free
+
+
+def container_memory(root: Path) -> float:
+    """What the Linux control groups of a container or a batch job leave free."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return math.inf
+    paths = dict(line.split(":", 2)[1:] for line in memberships)
+    free = math.inf
+    for controller, limit, usage, reclaimable in _CONTROL_GROUPS:
+        own = Path(paths.get(controller, "").lstrip("/"))
+        for group in own, *own.parents:
+            folder = root / "sys/fs/cgroup" / controller / group
+            # Most groups lack the files, or give "max" as their limit.
+            with suppress(OSError, ValueError, KeyError):
+                statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                used = int((folder / usage).read_text()) - int(statistics[reclaimable])
+                free = min(free, int((folder / limit).read_text()) - used)
+    return free

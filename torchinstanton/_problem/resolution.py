@@ -1,0 +1,46 @@
+"""Whether a field's grid resolves the path that was found."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from .problem import Problem
+
+_SMOOTH_LIMIT, _KINKED_LIMIT = 1e-4, 5e-2
+
+
+def unresolved_share(problem: Problem, x: Tensor, p: Tensor) -> float | None:
+    """The share of the shortest waves in the states `x` and momenta `p`, if it is too large.
+
+    The action is of the size of Σₖ |p̂||x̂|, so this share is a guide to the error of the grid.
+    """
+    space, grid = problem.space, problem.space.grid
+    if grid is None:
+        return None
+    axes = tuple(range(-len(grid.points), 0))
+
+    def amplitudes(rows: Tensor) -> Tensor:
+        fields = rows.reshape(len(rows), -1, *grid.points)
+        sizes: Tensor = torch.fft.rfftn(fields, dim=axes).abs()
+        return sizes
+
+    spacings = (side / count for side, count in zip(grid.length, grid.points, strict=True))
+    fractions = (k.abs() * h for k, h in zip(grid.wavenumbers(space.device), spacings, strict=True))
+    fraction = functools.reduce(torch.maximum, fractions) / torch.pi
+    moved, pushed = amplitudes(x - problem.start), amplitudes(p)
+
+    def share(density: Tensor, band: Tensor) -> float:
+        peak = density.sum(1).amax(0)
+        return float((peak * band).sum() / peak.sum().clamp(min=1e-300))
+
+    # A model that is dealiased by the two-thirds rule leaves the last third empty.
+    edge = 1.0 if share(moved**2, fraction > 0.67) > (1e3 * problem.eps) ** 2 else 2 / 3
+    shortest = fraction > 0.8 * edge
+    tail = max(share(moved * pushed, shortest), share(moved**2, shortest))
+    # White noise answers a pointwise observable with a kink, which no grid resolves quickly.
+    forced = amplitudes(problem.noise.apply(x, p))
+    kinked = share(forced**2, shortest) > 1e-2
+    if kinked:
+        tail *= 4  # Its spectrum falls like 1/k², which leaves this much beyond the grid.
+    return tail if tail > (_KINKED_LIMIT if kinked else _SMOOTH_LIMIT) else None
