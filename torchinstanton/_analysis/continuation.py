@@ -163,7 +163,7 @@ class _Family:
                     improved.append(other)
 
     def _reconcile(self, index: int) -> None:
-        """Retries either of two neighbours if its action is too high to be on the other's branch."""
+        """Retries either of two neighbours whose action is too high for the other's branch."""
         for other in self._neighbours(index):
             for source, target in (other, index), (index, other):
                 if self._may_lower(source, target, 1.0) and self._attempt(

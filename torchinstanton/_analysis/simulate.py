@@ -14,7 +14,7 @@ from .._model import Model
 from .._problem.build import build_problem
 from .._run import solver_mode
 from .arguments import count, positive, seeded
-from .stepper import Step, Stepper
+from .stepper import Step, Stepper, relative_error
 
 # The part of a step's displacement that a first-order step may get wrong.
 _ROUGHNESS = 0.02
@@ -131,8 +131,4 @@ def _integrate(
                 errors += problem.linear.from_modes(change).square().sum(0) / 4
             if index % substeps == 0:
                 batch[index // substeps] = space.unflatten(x)
-    # Components may differ in units; those that hardly move hold only rounding errors.
-    floor = problem.eps * moves.max() + (1e3 * problem.eps * start.abs().max()) ** 2 + 1e-300
-    if space.grid:
-        errors, moves = errors.mean(), moves.mean()
-    return kept, float((errors / (moves + floor)).max().sqrt())
+    return kept, float(relative_error(problem, errors, moves))

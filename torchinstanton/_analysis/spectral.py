@@ -1,0 +1,113 @@
+"""The determinant for fields, from products with the second variation alone.
+
+The eigenvalues of A decay only like a power, because the noise is white in time. So block Lanczos
+takes the large ones exactly, and random probes give the sum of all the rest.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._problem.problem import Problem
+from .branch import Branch, subdivide
+from .curvature import Determinant
+from .variation import IntervalTooLongError, SecondVariation, random_signs
+
+# On the logarithm of the determinant, which is twice the relative error of the prefactor.
+_TOLERANCE = 3e-3
+_BLOCK, _MOST_VECTORS, _MOST_BYTES = 16, 768, 2**30
+_MOST_LEVELS = 4
+
+
+def spectral_determinant(
+    problem: Problem, branch: Branch, edges: Tensor, margin: float
+) -> Determinant:
+    """Halves the intervals until the change is small, or lost in the scatter of the probes.
+
+    Args:
+        margin: Eigenvalues of the second variation that are smaller count as zero.
+    """
+    # A curved observable feels fluctuations that are faster than the path.
+    edges = torch.cat([edges[:-1], edges[-2:-1] / 3, edges[-2:-1] / 9, edges[-1:]])
+    generator = torch.Generator(edges.device).manual_seed(0)
+    coarse, outcome = None, Determinant(defect="unresolved")
+    for level in range(_MOST_LEVELS):
+        operator = SecondVariation(problem, branch, subdivide(edges, 2**level))
+        try:
+            fine = _lanczos(operator, generator, margin)
+        except IntervalTooLongError:
+            continue
+        if fine.defect:
+            return fine
+        trace, scatter = _mean(lambda count, a=operator: a.unresolved_trace(generator, count))
+        fine = Determinant(fine.log - trace, math.hypot(fine.error, scatter))
+        if coarse is not None:
+            change = abs(fine.log - coarse.log)
+            outcome = Determinant(fine.log, math.hypot(fine.error, change))
+            if change <= max(_TOLERANCE, math.hypot(fine.error, coarse.error)):
+                break
+        coarse = fine
+    return outcome
+
+
+def _mean(draw: Callable[[int], Tensor]) -> tuple[float, float]:
+    """The mean of enough samples, and twice its standard error."""
+    samples = draw(_BLOCK)
+    while _scatter(samples) > _TOLERANCE / 2 and len(samples) < _MOST_VECTORS:
+        samples = torch.cat([samples, draw(_BLOCK)])
+    return float(samples.mean()), _scatter(samples)
+
+
+def _scatter(samples: Tensor) -> float:
+    return 2 * float(samples.std()) / math.sqrt(len(samples))
+
+
+def _lanczos(operator: SecondVariation, generator: torch.Generator, margin: float) -> Determinant:
+    """log det(1 − A) on one mesh."""
+    size = operator.size
+    most = min(size, _MOST_VECTORS, max(2 * _BLOCK, _MOST_BYTES // (24 * size)))
+    start = random_signs(generator, 2 * _BLOCK, size)
+    seeds, probed = operator(start).chunk(2)
+    probes, basis, images = start[_BLOCK:], start[:0], start[:0]
+    while True:
+        block = _orthonormal(seeds[: most - len(basis)], basis, generator)
+        seeds = operator(block)
+        basis, images = torch.cat([basis, block]), torch.cat([images, seeds])
+        if 3 * len(probes) < len(basis):
+            more = random_signs(generator, _BLOCK, size)
+            probes, probed = torch.cat([probes, more]), torch.cat([probed, operator(more)])
+        small = basis @ images.T
+        if not small.isfinite().all():
+            return Determinant(defect="unresolved")
+        values, vectors = torch.linalg.eigh((small + small.T) / 2)
+        # What A sends out of the basis, for each of its approximate eigenvectors.
+        leaks = vectors.T @ (images - small.T @ basis)
+        if values[-1] > 1 + min(10 * margin, 1):
+            return Determinant(defect="saddle")
+        if values[-1] > 1 - margin:
+            if leaks[-1].norm() < margin or len(basis) == most:
+                return Determinant(defect="zero mode")
+            continue
+        # The rest is 1 − R, the Schur complement of the basis, with R small.
+        inside = probes @ basis.T
+        outside, rest = probes - inside @ basis, probed - inside @ images
+        rest -= rest @ basis.T @ basis
+        linear = (outside * rest).sum(1)
+        rest += (outside @ leaks.T / (1 - values)) @ leaks
+        squares = rest.square().sum(1)
+        exact = torch.log1p(-values).sum() - (leaks.square().sum(1) / (1 - values)).sum()
+        samples = exact - linear - squares / 2
+        error = _scatter(samples) + float(squares.mean()) ** 1.5 / 3
+        if error <= _TOLERANCE or len(basis) == most:
+            return Determinant(float(samples.mean()), error)
+
+
+def _orthonormal(rows: Tensor, basis: Tensor, generator: torch.Generator) -> Tensor:
+    """New directions. A trace of randomness restarts the iteration where it has run out."""
+    floor = 1e-6 * rows.square().mean().sqrt() + 1e-100
+    rows = rows + floor * random_signs(generator, *rows.shape)
+    for _ in range(2):
+        rows = torch.linalg.qr((rows - rows @ basis.T @ basis).T).Q.T
+    return rows.contiguous()
