@@ -52,11 +52,12 @@ def misses_a_dependence(
     """Whether differences along `directions` contradict `slopes`, the gradient of weights·values.
 
     Kinks, curvature and noise all show in the second difference, so a row is only blamed if its
-    mismatch is far larger than that, at each of two step sizes. Rows with NaN are never blamed.
+    mismatch is far larger than that, and alike at two step sizes. Rows with NaN never are.
     """
     x, values, weights = x.detach(), values.detach().reshape(len(x), -1), weights.view(len(x), -1)
     rounding = 8 * eps * ((weights * values).norm(dim=1) + (slopes * x).norm(dim=1))
     blamed = torch.ones_like(rounding, dtype=torch.bool)
+    missing = []
     for size in eps ** (1 / 3), eps ** (1 / 3) / 30:
         step = size * directions
         with torch.no_grad():
@@ -67,7 +68,8 @@ def misses_a_dependence(
         blamed &= mismatch > max(1e-4, 30 * eps**0.5) * change.norm(dim=1) + 4 * bend + rounding
         if not blamed.any():
             return False
-    return True
+        missing.append(mismatch / size)
+    return bool((blamed & ((missing[0] / missing[1]).log().abs() < 1)).any())
 
 
 def differentiable_twice(values: Tensor, x: Tensor, weights: Tensor) -> bool:
