@@ -1,6 +1,5 @@
 """The folder of a command, which belongs to the config that it was made for."""
 
-import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -26,8 +25,18 @@ class _Dumper(yaml.SafeDumper):
 
 def default_folder(name: str, reusable: Callable[[Path], bool] = lambda _: False) -> Path:
     """The first of runs/NAME, runs/NAME-2, ... that is new or `reusable`."""
-    folders = (Path("runs", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
-    return next(folder for folder in folders if not folder.exists() or reusable(folder))
+    number = 1
+    while True:
+        folder = Path("runs", f"{name}-{number}" if number > 1 else name)
+        folder.parent.mkdir(exist_ok=True)
+        try:
+            # Of two commands that start together, only one succeeds in making it.
+            folder.mkdir()
+            return folder
+        except FileExistsError:
+            if reusable(folder):
+                return folder
+        number += 1
 
 
 def claim_folder(config: Config, out: str | None, name: str, last_file: str | None) -> Path:
@@ -43,7 +52,9 @@ def claim_folder(config: Config, out: str | None, name: str, last_file: str | No
     folder = default_folder(name, reusable) if out is None else Path(out)
     if folder.is_file():
         raise NotADirectoryError(f"{folder} is a file. Give a folder to --out.")
-    if (folder / "config.yaml").exists() and (changes := _changes(folder, config)):
+    # A run that was refused before it began leaves nothing that a corrected one could harm.
+    used = any(path.suffix in (".ckpt", ".npz", ".csv", ".pt") for path in folder.rglob("*"))
+    if used and (folder / "config.yaml").exists() and (changes := _changes(folder, config)):
         raise FileExistsError(
             f"{folder} holds a run with other settings: its config.yaml differs in "
             f"{', '.join(changes[:4])}. Choose another --out, or delete that folder."

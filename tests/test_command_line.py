@@ -105,6 +105,7 @@ def test_a_model_in_the_working_folder_runs_and_its_saved_config_repeats_it():
     assert action() == action("runs/solve-well")
 
 
+@pytest.mark.filterwarnings("ignore:The grid of")
 @pytest.mark.parametrize(
     ("model", "rest", "expected"),
     [
@@ -163,7 +164,7 @@ def test_configs_as_windows_saves_them_give_the_same_result(encoding):
         ("solve well.yaml --device gpu", "Use cpu, cuda"),
         ("solve well.yaml --out well.yaml", "is a file"),
         ("solve burgers --model.viscosity -1", "viscosity must be positive"),
-        ("compare ou --steps 0", "steps"),
+        ("compare ou --steps many", "steps"),
         ("scan well.yaml --key model.stifness --values 1 2", "stifness"),
         ("scan well.yaml --key modle.stiffness --values 1 2", "modle"),
         ("tail ou --eps 1", "needs an Event"),
@@ -216,6 +217,12 @@ def test_an_earlier_run_is_never_overwritten(capsys):
     assert "differs in end.init_args.value" in capsys.readouterr().err
     actions = [action("runs/solve-well"), action("runs/solve-well-2")]
     assert actions == pytest.approx([2.5, 16], rel=1e-6)
+
+
+def test_a_corrected_config_may_use_the_folder_of_a_refused_one(capsys):
+    assert run("solve well.yaml --model.stiffness -1 --out out") == 1
+    assert "stable" in capsys.readouterr().err
+    assert run("solve well.yaml --out out") == 0
 
 
 def test_a_truncated_checkpoint_is_named(capsys):

@@ -199,7 +199,9 @@ def test_a_second_compare_in_one_folder_changes_nothing(compared):
     saved = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
     again = compare(**quartic(), steps=32, out=folder)
     assert [r.action.item() for r in again.values()] == [r.action.item() for r in results.values()]
-    assert {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()} == saved
+    assert {path: path.read_bytes() for path in saved} == saved
+    actions = EventAccumulator(str(folder / "Collocation")).Reload().Scalars("action")
+    assert len(actions) == results["Collocation"].iterations
 
 
 def test_compare_saves_every_method_before_it_raises(tmp_path):

@@ -9,6 +9,9 @@ from matplotlib.figure import Figure
 import torchinstanton as ti
 from torchinstanton import experiments
 
+# A bump of one point shows best where each point is drawn.
+pytestmark = pytest.mark.filterwarnings("ignore:The grid of")
+
 
 @pytest.fixture
 def ax():
