@@ -142,7 +142,13 @@ class Sensitivity:
         for rows in zip(*(t.split(problem.chunk) for t in (x, p, solution.weights)), strict=True):
             yield -(problem.hamiltonian(rows[0], rows[1]) @ rows[2])
         at_rest = self._at_start if math.isinf(problem.duration) else None
-        yield -self._boundary(problem.given_start, p[0], at_rest)
+        first = int(solution.t[0].isinf())
+        yield -self._boundary(problem.given_start, p[first], at_rest)
+        if first:
+            # That term covers the fixed point's move in the infinite first step. So does the
+            # weight that stands for this step, though less well.
+            weight = solution.weights[1] - (solution.t[2] - solution.t[1]) / 2
+            yield weight * p[1] @ problem.drift(problem.start[None])[0]
         if end.point is not None:
             at_rest = Jacobian(problem, x[-1], problem.linear) if problem.ends_at_rest else None
             yield self._boundary(end.point, p[-1], at_rest)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._ends import End, Terminal
 from .._inputs import TensorLike, real_tensor
 from .._model import Model, Spectrum, StateFunction
-from .equilibrium import require_stable, resting_end, resting_start
+from .equilibrium import require_stable, resting_end, resting_start, restarted
 from .jacobian import Jacobian
 from .linear import LinearPart
 from .noise import Noise, StateNoise, constant_noise
@@ -138,7 +138,10 @@ def _at_rest(
     # The precision of an observable has no bearing on the drift's fixed points.
     start = resting_start(replace(problem, eps=dynamics.eps))
     if start is not problem.start:
-        problem = replace(problem, start=start, linear=_linear_part(model, dynamics, start))
+        end, linear = restarted(problem, start), _linear_part(model, dynamics, start)
+        problem = replace(problem, start=start, end=end, linear=linear)
     require_stable(Jacobian(dynamics, start, problem.linear, known=problem.linear.exact))
-    end = resting_end(problem, tol)
-    return problem if end is None else replace(problem, end=end, ends_at_rest=True)
+    point = resting_end(problem, tol)
+    if point is None:
+        return problem
+    return replace(problem, end=Terminal(point=point), ends_at_rest=True)

@@ -1,6 +1,7 @@
 """Fixed points: Newton's method, and what an infinite duration asks of the two ends."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -81,6 +82,16 @@ def resting_start(problem: Problem) -> Tensor:
     )
 
 
+def restarted(problem: Problem, start: Tensor) -> Terminal:
+    """The end condition for a polished start: one that held at the rounded start still holds."""
+    end = problem.end
+    if end.point is not None and end.point.equal(problem.start):
+        return replace(end, point=start)
+    if end.level is not None and end.level == problem.observe(problem.start)[0]:
+        return replace(end, level=problem.observe(start)[0])
+    return end
+
+
 def require_stable(jacobian: Jacobian) -> None:
     stable, eigenvalues = jacobian.stability()
     if not stable:
@@ -113,11 +124,13 @@ def _is_rounded(problem: Problem, found: Tensor) -> bool:
     return bool(((end.observable(states) - value).abs() < (end.level - value).abs()).all())
 
 
-def resting_end(problem: Problem, tol: float) -> Terminal | None:
-    """The end at the fixed point that a `Point` stands for, if that leaves the action in `tol`."""
+def resting_end(problem: Problem, tol: float) -> Tensor | None:
+    """The fixed point that a `Point` stands for, if that leaves the action in `tol`."""
     point, start = problem.end.point, problem.start
     if point is None:
         return None
+    if (point - start).abs().max() <= 4 * torch.finfo(start.dtype).eps * start.abs().max():
+        return start
     shares = start.new_tensor([0.21, 0.47, 0.79, 1.0])[:, None]
     drifts = problem.velocity(torch.lerp(start, point, shares))
     speeds = drifts.norm(dim=1).nan_to_num(0, 0, 0)
@@ -133,4 +146,4 @@ def resting_end(problem: Problem, tol: float) -> Terminal | None:
     shift, speed, distance = (rows * weighted).sum(1).clamp(min=0).sqrt().tolist()
     whole = (problem.linear.slowest_decay or 0.0) * distance**2
     harmless = shift * speed <= tol / 30 * whole and shift**2 <= tol * distance**2
-    return Terminal(point=found) if harmless else None
+    return found if harmless else None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .problem import Problem
 
-_SMOOTH_LIMIT, _KINKED_LIMIT = 1e-4, 5e-2
+_SMOOTH_LIMIT, _KINKED_LIMIT = 3e-5, 5e-2
 
 
 def unresolved_share(problem: Problem, x: Tensor, p: Tensor) -> float | None:
@@ -42,5 +42,5 @@ def unresolved_share(problem: Problem, x: Tensor, p: Tensor) -> float | None:
     forced = amplitudes(problem.noise.apply(x, p))
     kinked = share(forced**2, shortest) > 1e-2
     if kinked:
-        tail *= 4  # Its spectrum falls like 1/k², which leaves this much beyond the grid.
+        tail *= 8  # Its spectrum falls like 1/k², which leaves about this much beyond the grid.
     return tail if tail > (_KINKED_LIMIT if kinked else _SMOOTH_LIMIT) else None
