@@ -11,10 +11,11 @@ from .._problem.problem import Problem
 from .._result import Instanton
 from .branch import Branch
 from .curvature import Determinant, slope_and_bend
-from .riccati import riccati_determinant
+from .riccati import Riccati
 from .spectral import spectral_determinant
+from .subspace import subspace_determinant
 
-# Matrices are used up to these sizes: by choice, and for noise that depends on the state.
+# Matrices are used up to these sizes: always, and if the noise fills the whole space.
 _SMALL_STATE, _LARGEST_DENSE = 32, 128
 _RELAXATION_TIMES = 16
 
@@ -82,14 +83,25 @@ def determinant(problem: Problem, result: Instanton) -> Determinant:
     branch = Branch.of(problem, result)
     obstacle = _obstacle(problem, branch)
     if not obstacle:
-        dense = problem.noise.depends_on_state or problem.space.size <= _SMALL_STATE
-        method = riccati_determinant if dense else spectral_determinant
-        edges = branch.coarse_edges(problem, _RELAXATION_TIMES)
-        value = method(problem, branch, edges, max(1e-3, 2 * branch.accuracy))
+        value = _compute(problem, branch)
         obstacle = value.defect
     if obstacle:
         raise PrefactorError(_OBSTACLES[obstacle], result)
     return value
+
+
+def _compute(problem: Problem, branch: Branch) -> Determinant:
+    """By the cheapest way that suits the state and the noise."""
+    n, edges = problem.space.size, branch.coarse_edges(problem, _RELAXATION_TIMES)
+    margin = max(1e-3, 2 * branch.accuracy)
+    if n > _SMALL_STATE and not problem.noise.depends_on_state:
+        if value := subspace_determinant(problem, branch, edges, margin):
+            return value
+        if n > _LARGEST_DENSE:
+            return spectral_determinant(problem, branch, edges, margin)
+    identity = torch.eye(n, dtype=edges.dtype, device=edges.device)
+    riccati = Riccati(problem, branch, identity, identity).balanced()
+    return riccati.determinant(edges, margin, 1e-4 if n <= _SMALL_STATE else 2e-3)
 
 
 def _obstacle(problem: Problem, branch: Branch) -> str:

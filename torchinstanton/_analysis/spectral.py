@@ -1,11 +1,11 @@
-"""The determinant for fields, from products with the second variation alone.
+"""The determinant for any field, from products with the second variation alone.
 
 The eigenvalues of A decay only like a power, because the noise is white in time. So block Lanczos
 takes the large ones exactly, and random probes give the sum of all the rest.
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -41,7 +41,7 @@ def spectral_determinant(
             continue
         if fine.defect:
             return fine
-        trace, scatter = _mean(lambda count, a=operator: a.unresolved_trace(generator, count))
+        trace, scatter = _unresolved_trace(operator, generator)
         fine = Determinant(fine.log - trace, math.hypot(fine.error, scatter))
         if coarse is not None:
             change = abs(fine.log - coarse.log)
@@ -52,11 +52,16 @@ def spectral_determinant(
     return outcome
 
 
-def _mean(draw: Callable[[int], Tensor]) -> tuple[float, float]:
-    """The mean of enough samples, and twice its standard error."""
-    samples = draw(_BLOCK)
+def _unresolved_trace(operator: SecondVariation, generator: torch.Generator) -> tuple[float, float]:
+    """Its value and error: exact for noise of low rank, and otherwise from enough probes."""
+    rank = operator.rank
+    if rank <= 8 * _BLOCK:
+        identity = torch.eye(rank, dtype=torch.float64, device=generator.device)
+        return float(operator.unresolved_trace(lambda: math.sqrt(rank) * identity).mean()), 0.0
+    draw = partial(random_signs, generator, _BLOCK, rank)
+    samples = operator.unresolved_trace(draw)
     while _scatter(samples) > _TOLERANCE / 2 and len(samples) < _MOST_VECTORS:
-        samples = torch.cat([samples, draw(_BLOCK)])
+        samples = torch.cat([samples, operator.unresolved_trace(draw)])
     return float(samples.mean()), _scatter(samples)
 
 

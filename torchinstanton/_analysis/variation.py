@@ -1,5 +1,7 @@
 """The second variation for fields, as an operator on changes of the noise."""
 
+from collections.abc import Callable, Iterator
+
 import torch
 from torch import Tensor
 
@@ -36,7 +38,7 @@ class SecondVariation:
         self.propagator = Propagator(self.mesh, self.rates)
         self.root_weights = self.mesh.weights.sqrt()[..., None, None]
         forcing = (self.root_weights * self.noise.control(self.p[:, :, None])).flatten()
-        self.size = len(forcing)
+        self.size, self.rank = len(forcing), len(forcing) // self.mesh.weights.numel()
         # An event fixes the observable, which takes out the direction of the forcing itself.
         self.fixed = 0 * forcing if problem.end.level is None else forcing / forcing.norm()
 
@@ -45,24 +47,40 @@ class SecondVariation:
         blocks = self._project(vectors).split(max(1, self.problem.chunk // _POINTS))
         return self._project(torch.cat([self._apply(block) for block in blocks]))
 
-    def unresolved_trace(self, generator: torch.Generator, probes: int) -> Tensor:
+    def responses(self, vectors: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each interval: the change y of the path, ∇²H·y, and the modes of y at its end."""
+        batch = len(vectors)
+        noise = vectors.reshape(batch, len(self.mesh), _POINTS, -1).permute(1, 2, 0, 3)
+        edge = self.problem.linear.to_modes(self.x.new_zeros(batch, self.x.shape[-1]))
+        for index, values in enumerate(noise / self.root_weights):
+            x, p = (v[index].repeat_interleave(batch, 0).requires_grad_() for v in (self.x, self.p))
+            with torch.enable_grad():
+                adjoint = gradient(self.problem.drift(x), x, p, create_graph=True)
+            jacobian = _transposed(adjoint, p)
+            y, edge = self._cross(index, jacobian, self.noise.force(values), edge, dual=False)
+            yield y, _transposed(adjoint, x)(y), edge
+
+    def unresolved_trace(self, draw: Callable[[], Tensor]) -> Tensor:
         """Samples of the part of A's trace that comes from noise too fast for the mesh.
 
         That noise shrinks only in proportion to the intervals, or to their root for white noise
         in space. Its variance is known for the linear part of the drift, and is put back here.
-        """
-        linear, rank = self.problem.linear, self.size // self.mesh.weights.numel()
 
-        def fluctuations(variance: Tensor, *shape: int) -> Tensor:
-            forcing = self.noise.force(random_signs(generator, *shape, rank))
-            return linear.from_modes(variance.clamp(min=0).sqrt() * linear.to_modes(forcing))
+        Args:
+            draw: Gives `(probes, rank)` rows whose mean outer product is the identity.
+        """
+        linear = self.problem.linear
+
+        def fluctuations(variance: Tensor) -> Tensor:
+            modes = linear.to_modes(self.noise.force(draw()))
+            return linear.from_modes(variance.clamp(min=0).sqrt() * modes)
 
         *inside, at_end = self._missing_variances()
-        y = fluctuations(at_end, probes)
+        y = fluctuations(at_end)
         trace = (y * self._end_bend(y)).sum(-1)
         for variance, x, p, weights in zip(inside, self.x, self.p, self.mesh.weights, strict=True):
-            y = fluctuations(variance, _POINTS, probes)
-            rows = (values.repeat_interleave(probes, 0) for values in (x, p))
+            y = torch.stack([fluctuations(variance) for _ in weights])
+            rows = (values.repeat_interleave(len(trace), 0) for values in (x, p))
             (bend,) = self.problem.chunked(self._bend, *rows, y.flatten(0, 1))
             trace += weights @ (y * bend.view_as(y)).sum(-1)
         return trace
@@ -98,15 +116,10 @@ class SecondVariation:
 
     def _apply(self, vectors: Tensor) -> Tensor:
         linear, batch = self.problem.linear, len(vectors)
-        noise = vectors.view(batch, len(self.mesh), _POINTS, -1).permute(1, 2, 0, 3)
-        edge, sources = linear.to_modes(self.x.new_zeros(batch, self.x.shape[-1])), []
-        for index, values in enumerate(noise / self.root_weights):
-            x, p = (v[index].repeat_interleave(batch, 0).requires_grad_() for v in (self.x, self.p))
-            with torch.enable_grad():
-                adjoint = gradient(self.problem.drift(x), x, p, create_graph=True)
-            jacobian = _transposed(adjoint, p)
-            y, edge = self._cross(index, jacobian, self.noise.force(values), edge, dual=False)
-            sources.append(_transposed(adjoint, x)(y))
+        sources, edges = map(
+            list, zip(*(parts[1:] for parts in self.responses(vectors)), strict=True)
+        )
+        edge = edges[-1]
         edge, images = linear.to_modes(self._end_bend(linear.from_modes(edge)), dual=True), []
         for index in reversed(range(len(self.mesh))):
             x = self.x[index].repeat_interleave(batch, 0).requires_grad_()
