@@ -20,7 +20,7 @@ from .._storage import PathLike
 from ._checkpoint import method_settings
 from ._fit import fit
 from ._folder import default_folder, view_hint
-from ._onset import onset
+from ._onset import balanced_onset
 from ._output import format_table, write_csv, write_figure
 from ._plots import draw_state, new_figure, plot_action_density, plot_history
 
@@ -56,8 +56,8 @@ def compare(
     Args:
         methods: By default `Collocation` and those of the two sweeps that can do the problem.
         steps: The steps of the default sweeps.
-        t_min: The start of the default `TimeSweep`. Unless given, it is early enough to miss
-            no more than 1/steps² of the action.
+        t_min: The start of the default `TimeSweep`. Unless given, it balances the action that a
+            late start misses against the error of long steps.
         out: By default a new folder in runs/.
         throw: Whether a failure raises, once all methods have run and been saved.
         options: `duration`, `guess`, `tol` and `max_iterations`, as in `solve`.
@@ -96,7 +96,7 @@ def _default_methods(
     yield ti.Collocation()
     if t_min is None:
         duration = problem.get("duration", math.inf)
-        t_min = -duration if duration < math.inf else onset(*results.values(), steps**-2)
+        t_min = -duration if duration < math.inf else balanced_onset(results["Collocation"], steps)
     for method in (arclength, ti.TimeSweep(steps, t_min)):
         try:
             begin(**problem, method=method)

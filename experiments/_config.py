@@ -7,7 +7,6 @@ import json
 import math
 import pkgutil
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, NoReturn
 
@@ -27,7 +26,7 @@ Config = dict[str, Any]
 CASES = {path.stem: path for path in sorted((Path(__file__).parent / "cases").glob("*.yaml"))}
 # One file can serve several commands. Each ignores the sections of the others.
 _SECTIONS = ("compare", "scan", "tail", "method")
-_ENDS = {end.__name__: end for end in (ti.Momentum, ti.Cost, ti.Event, ti.Point)}
+_ENDS: dict[str, Any] = {end.__name__: end for end in (ti.Momentum, ti.Cost, ti.Event, ti.Point)}
 _State = float | list | str | None  # type: ignore[type-arg]
 _Function = list | dict | str | None  # type: ignore[type-arg]
 # What jsonargparse says about the members of a union, around the cause of an error.
@@ -49,7 +48,8 @@ class Parser(ArgumentParser):
         config = read_config(Path(path))
         known = {action.dest.split(".")[0] for action in self._actions}
         ours = {key: value for key, value in config.items() if key in known or key not in _SECTIONS}
-        return self.parse_string(yaml.safe_dump(ours), str(path), *args, **kwargs)
+        parsed: Namespace = self.parse_string(yaml.safe_dump(ours), str(path), *args, **kwargs)
+        return parsed
 
     def plain(self, parsed: Namespace) -> Config:
         """The resolved config, with every default written out."""
@@ -214,10 +214,11 @@ def _function(spec: Any, key: str, model: ti.Model, shape: tuple[int, ...]) -> S
     else:
         function = function(**arguments)
     scale = real_tensor(spec.get("scale", 1.0), f"{key}.scale").item()
-    return function if scale == 1 else lambda x: scale * function(x)
+    observable: StateFunction = function
+    return observable if scale == 1 else lambda x: scale * observable(x)
 
 
-def _lookup(name: str, key: str, model: ti.Model) -> Callable[..., Tensor]:
+def _lookup(name: str, key: str, model: ti.Model) -> Any:
     try:
         found = pkgutil.resolve_name(name) if "." in name else getattr(model, name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -226,4 +227,4 @@ def _lookup(name: str, key: str, model: ti.Model) -> Callable[..., Tensor]:
         ) from None
     if not callable(found):
         raise ValueError(f"{key} names {name}, which is not a function.")
-    return found  # type: ignore[no-any-return]
+    return found

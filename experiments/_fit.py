@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm.auto import tqdm
@@ -94,7 +94,8 @@ def train(
     callbacks += [_Checkpoints(checkpoint)] if checkpoint else []
     index = device.index or 0 if device is not None and device.type == "cuda" else None
     # In a scan every rank has folders of its own, but Lightning would let only the first write.
-    rank, rank_zero_only.rank = rank_zero_only.rank, 0
+    gate: Any = rank_zero_only
+    rank, gate.rank = gate.rank, 0
     try:
         with quiet_lightning():
             trainer = Trainer(
@@ -120,7 +121,7 @@ def train(
             raise error.__context__ from None
         raise
     finally:
-        rank_zero_only.rank = rank
+        gate.rank = rank
 
 
 def fit(folder: Path, label: str | None, **arguments: Any) -> tuple[Instanton, str]:

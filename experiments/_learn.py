@@ -107,8 +107,9 @@ def _figure(results: dict[str, ti.Instanton], learned: ti.Model, states: Tensor)
     figure, (paths, density) = new_figure(2)
     plot_path(results["true"], ax=paths)
     plot_path(results["learned"], learned, ax=paths)
-    paths.scatter(*as_array(states).T, s=1, color="0.4", alpha=0.4, linewidths=0)
-    paths.set_title("Streamlines of the learned drift, and some of the data", fontsize="medium")
+    x, y = as_array(states).T
+    paths.scatter(x, y, s=1, color="0.4", alpha=0.4, linewidths=0)
+    paths.set_title("Learned streamlines, and some of the data", fontsize="medium")
     for result in results.values():
         plot_action_density(result, ax=density)
     density.legend([f"{name}, S = {result.action.item():.4f}" for name, result in results.items()])

@@ -96,7 +96,7 @@ def plot_quasipotential(points: TensorLike, values: TensorLike, *, ax: Axes | No
         raise ValueError("Too few of the values are finite to draw contours.")
     ax = _axes(ax)
     filled = ax.tricontourf(mesh, heights, levels=14, cmap="Blues")
-    ax.tricontour(mesh, heights, levels=filled.levels, colors="0.4", linewidths=0.4)
+    ax.tricontour(mesh, heights, levels=list(filled.levels), colors="0.4", linewidths=0.4)
     ax.figure.colorbar(filled, ax=ax, label="quasipotential")
     ax.set(xlabel="$x_1$", ylabel="$x_2$")
     return ax
@@ -107,7 +107,8 @@ def plot_field(
 ) -> Axes:
     """A field over space and arclength ("s") or time ("t"); in two dimensions, its final state.
 
-    With a `model` that has a grid, space is in its units, with index 0 in the middle.
+    With a `model` that has a grid, space is in its units, with index 0 in the middle, unless the
+    model's tensor `positions` tells where its points lie.
     """
     ax = _axes(ax)
     sides = _sides(result, model)
@@ -123,7 +124,7 @@ def plot_field(
         rows = np.flatnonzero(np.isfinite(y))
         rows = rows[:: -math.ceil(len(rows) / _MOST_ROWS)][::-1]
         fields = _first_channel(result.x[rows.copy()], sides[0])
-        x, order = _space_axis(fields.shape[1], sides[0])
+        x, order = _line(fields.shape[1], sides[0], model)
         y, values = y[rows], fields[:, order]
     mesh = ax.pcolormesh(x, y, values, cmap="RdBu_r", norm=CenteredNorm(), rasterized=True)
     ax.figure.colorbar(mesh, ax=ax)
@@ -146,15 +147,22 @@ def _first_channel(states: Tensor, side: float | None) -> Array:
 def _space_axis(count: int, side: float | None) -> tuple[Array, NDArray[np.int_]]:
     """Coordinates, and the indices of the points that lie at them."""
     index = np.arange(count) - (count // 2 if side else 0)
-    return index * (side / count if side else 1.0), index % count
+    return as_array(index * (side / count if side else 1.0)), index % count
+
+
+def _line(count: int, side: float | None, model: Model | None) -> tuple[Array, NDArray[np.int_]]:
+    positions = getattr(model, "positions", None)
+    if isinstance(positions, Tensor) and positions.shape == (count,):
+        return as_array(positions), np.arange(count)
+    return _space_axis(count, side)
 
 
 def profile(state: Tensor, model: Model) -> tuple[Array, Array]:
-    """Coordinates and values of a field on a line, with index 0 in the middle."""
+    """Coordinates and values of a field on a line."""
     assert model.grid is not None
     (side,) = model.grid.length
     (values,) = _first_channel(state[None], side)
-    x, order = _space_axis(len(values), side)
+    x, order = _line(len(values), side, model)
     return x, values[order]
 
 

@@ -52,6 +52,14 @@ def test_a_field_is_drawn_in_the_units_of_its_grid(against, last, ax):
     assert corners[row, column, 1] <= last <= corners[row + 1, column, 1]
 
 
+def test_a_field_is_drawn_at_the_positions_that_its_model_names(ax):
+    result, model = bump(16)
+    model.positions = torch.arange(16.0) + 100
+    mesh = experiments.plot_field(result, model, ax=ax).collections[0]
+    column = mesh.get_array()[-1].argmax()
+    assert mesh.get_coordinates()[0, column : column + 2, 0].mean() == pytest.approx(101)
+
+
 def test_a_field_in_the_plane_is_drawn_at_its_end_with_x_across(ax):
     experiments.plot_field(*bump(8, 4), ax=ax)
     values, corners = ax.collections[0].get_array(), ax.collections[0].get_coordinates()

@@ -39,7 +39,8 @@ def _secondary_rise(u: Array) -> float:
 
 def final_profiles(lab: Lab) -> Study:
     figure, (whole, zoom) = new_figure(2)
-    columns, rises = {}, {}
+    columns: dict[str, Array] = {}
+    rises = {}
     for t_min in _PROFILES:
         x, u = profile(lab.outcome(lab.burgers, sweep(_STEPS[-1], t_min)).end, lab.burgers)
         columns |= {"x": x, label(t_min): u}
