@@ -19,6 +19,7 @@ from .._problem.build import build_problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
+from .minimisers import find_minimisers
 
 _NEIGHBOURS = 4
 
@@ -34,7 +35,7 @@ def rate_function(
 ) -> list[Instanton]:
     """The instanton of `Event(observable, value)` for each of `values`, in the order given.
 
-    Each solve starts from a neighbour's solution, and some are repeated from a cold start in
+    Each solve starts from a neighbour's solution, and some are repeated from other starts in
     case that branch is not the lowest. S need not be convex.
 
     Args:
@@ -134,6 +135,8 @@ class _Family:
                 warm_converged = self.best[index].converged
                 if self._attempt(index, None) and warm_converged:
                     self._spread(index)
+            if (index in cold or parents[index] < 0) and self._explore(index):
+                self._spread(index)
             self._reconcile(index)
             if self._can_guide(index):
                 distances = self._distances(index)
@@ -152,6 +155,15 @@ class _Family:
         if better:
             self.best[index] = new
         return better
+
+    def _explore(self, index: int) -> bool:
+        """Looks for other ways to an event, such as x = −√z for x² = z. Says if one is lower."""
+        end, known = self.ends[index], self.best[index]
+        if not (isinstance(end, Event) and known.converged and known._edges is not None):
+            return False
+        _, minimisers = find_minimisers(self.model, self.start, end, known, self.options)
+        self.best[index] = minimisers[0].result
+        return self.best[index] is not known
 
     def _spread(self, index: int) -> None:
         """Carries a lower branch to the solved neighbours, for as long as it is lower."""

@@ -106,11 +106,13 @@ def _compute(problem: Problem, branch: Branch) -> Determinant:
 
 def _obstacle(problem: Problem, branch: Branch) -> str:
     """What rules the formula out before any determinant is computed, if anything."""
-    if problem.end.level is not None and not (branch.action > 0 and branch.multiplier):
+    x, p = branch.x.flatten(0, 1), branch.p.flatten(0, 1)
+    # The work of the noise on a displacement that is lost in the size of the state.
+    negligible = 1e-10 * float(p.abs().amax(0) @ x.abs().amax(0))
+    if problem.end.level is not None and not (branch.action > negligible and branch.multiplier):
         return "typical"
     if problem.noise.depends_on_state and problem.space.size > _LARGEST_DENSE:
         return "multiplicative"
-    x, p = branch.x.flatten(0, 1), branch.p.flatten(0, 1)
     reach = (x - problem.start).abs().amax(0)
     nudge = problem.eps**0.25 * reach * problem.space.random(1, problem.space.size)
     stationary = math.isinf(problem.duration)

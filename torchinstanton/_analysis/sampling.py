@@ -11,10 +11,11 @@ from .._problem.problem import Problem
 from .arguments import seeded
 from .branch import Branch
 from .minimisers import Minimiser
-from .tilted import Batch, TiltedProcess
+from .spectral import soft_modes
+from .tilted import Batch, Guide, TiltedProcess
 
 _RELAXATION_TIMES = 8
-_MOST_STEPS = 2**14
+_MOST_STEPS, _MOST_WIDENED = 2**14, 8
 # The part of a step's displacement that a first-order step may get wrong.
 _ROUGHNESS = 0.1
 _FEWEST_EFFECTIVE, _HEAVIEST_TAIL = 30, 0.6
@@ -61,25 +62,25 @@ class Estimate:
         )
 
 
+def make_guides(problem: Problem, minimisers: list[Minimiser]) -> list[Guide]:
+    """What the sampler follows at any eps, the lowest first."""
+    guides: list[Guide] = []
+    for minimiser in minimisers:
+        for branch in minimiser.branches:
+            edges, modes = branch.coarse_edges(problem, _RELAXATION_TIMES), None
+            if len(guides) < _MOST_WIDENED:
+                modes = soft_modes(problem, branch, edges)
+            guides.append(Guide(branch, minimiser.exponent, modes))
+    return guides
+
+
 def importance_sample(
-    problem: Problem,
-    minimisers: list[Minimiser],
-    eps: float,
-    samples: int,
-    seed: int,
-    steps: int | None,
+    problem: Problem, guides: list[Guide], eps: float, samples: int, seed: int, steps: int | None
 ) -> tuple[Estimate, list[str]]:
     """The estimate, and the reasons to doubt it."""
-    lowest = minimisers[0]
-    shares = {
-        m.exponent: share
-        for m in minimisers
-        if (share := math.exp(min(0, lowest.exponent - m.exponent) / eps)) > 1e-4
-    }
-    used = [(b, shares[m.exponent]) for m in minimisers if m.exponent in shares for b in m.branches]
-    process = TiltedProcess(problem, used, eps, seeded(seed, problem.start))
+    process = TiltedProcess(problem, guides, eps, seeded(seed, problem.start))
     pilot = min(max(samples, 128), max(128, min(2048, problem.chunk // 2)))
-    edges = _first_edges(problem, lowest.branches[0], eps)
+    edges = _first_edges(problem, guides[0].branch, eps)
     if steps is None:
         edges, bias = _refine(process, edges, pilot, samples)
     else:

@@ -5,11 +5,13 @@ takes the large ones exactly, and random probes give the sum of all the rest.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from .._methods.collocation.mesh import Mesh
 from .._problem.problem import Problem
 from .branch import Branch, subdivide
 from .curvature import Determinant
@@ -19,6 +21,8 @@ from .variation import IntervalTooLongError, SecondVariation, random_signs
 _TOLERANCE = 3e-3
 _BLOCK, _MOST_VECTORS, _MOST_BYTES = 16, 768, 2**30
 _MOST_LEVELS = 4
+# From this eigenvalue on, the variance of the weights of a plain shift cannot be estimated.
+_SOFT = 0.25
 
 
 def spectral_determinant(
@@ -73,13 +77,9 @@ def _lanczos(operator: SecondVariation, generator: torch.Generator, margin: floa
     """log det(1 − A) on one mesh."""
     size = operator.size
     most = min(size, _MOST_VECTORS, max(2 * _BLOCK, _MOST_BYTES // (24 * size)))
-    start = random_signs(generator, 2 * _BLOCK, size)
-    seeds, probed = operator(start).chunk(2)
-    probes, basis, images = start[_BLOCK:], start[:0], start[:0]
-    while True:
-        block = _orthonormal(seeds[: most - len(basis)], basis, generator)
-        seeds = operator(block)
-        basis, images = torch.cat([basis, block]), torch.cat([images, seeds])
+    probes = random_signs(generator, _BLOCK, size)
+    probed = operator(probes)
+    for basis, images in _krylov(operator, generator, most):
         if 3 * len(probes) < len(basis):
             more = random_signs(generator, _BLOCK, size)
             probes, probed = torch.cat([probes, more]), torch.cat([probed, operator(more)])
@@ -105,8 +105,47 @@ def _lanczos(operator: SecondVariation, generator: torch.Generator, margin: floa
         exact = torch.log1p(-values).sum() - (leaks.square().sum(1) / (1 - values)).sum()
         samples = exact - linear - squares / 2
         error = _scatter(samples) + float(squares.mean()) ** 1.5 / 3
-        if error <= _TOLERANCE or len(basis) == most:
-            return Determinant(float(samples.mean()), error)
+        if error <= _TOLERANCE:
+            break
+    return Determinant(float(samples.mean()), error)
+
+
+def soft_modes(problem: Problem, branch: Branch, edges: Tensor) -> tuple[Mesh, Tensor] | None:
+    """The directions in which the noise, given the event, varies much more than it does freely.
+
+    Returns:
+        A mesh, and on it `(intervals, points, modes, rank)`, each mode with the excess of variance
+        as its squared norm. None if there are none, or if they cannot be had.
+    """
+    if problem.noise.depends_on_state:
+        return None
+    operator = SecondVariation(problem, branch, edges)
+    generator = torch.Generator(edges.device).manual_seed(0)
+    try:
+        *_, (basis, images) = _krylov(operator, generator, min(operator.size, 4 * _BLOCK))
+    except IntervalTooLongError:
+        return None
+    values, vectors = torch.linalg.eigh(basis @ images.T)
+    (soft,) = torch.where(values > _SOFT)
+    if not len(soft):
+        return None
+    # A coarse mesh may overrate an eigenvalue, and any finite excess is valid.
+    values = values[soft, None].clamp(max=0.99)
+    modes = (values / (1 - values)).sqrt() * (vectors[:, soft].T @ basis)
+    return operator.mesh, operator.on_mesh(modes)
+
+
+def _krylov(
+    operator: SecondVariation, generator: torch.Generator, most: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """An orthonormal basis that grows a block at a time, and A times it."""
+    seeds = operator(random_signs(generator, _BLOCK, operator.size))
+    basis = images = seeds[:0]
+    while len(basis) < most:
+        new = _orthonormal(seeds[: most - len(basis)], basis, generator)
+        seeds = operator(new)
+        basis, images = torch.cat([basis, new]), torch.cat([images, seeds])
+        yield basis, images
 
 
 def _orthonormal(rows: Tensor, basis: Tensor, generator: torch.Generator) -> Tensor:

@@ -13,8 +13,8 @@ from .variation import IntervalTooLongError, SecondVariation, random_signs
 
 _TOLERANCE = 2e-3
 _RESPONSES, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 16, 16, 256
-# Amplitudes, relative to the largest: of directions that count for sure, and that hardly do.
-_STRONG, _WEAK = 1e-2, 1e-3
+# Amplitudes relative to the largest. Weak directions can matter: they bend the path the most.
+_FIRST_BASIS, _LAST_BASIS = 1e-4, 1e-5
 
 
 def subspace_determinant(
@@ -25,14 +25,15 @@ def subspace_determinant(
         amplitudes, states, momenta = _principal_directions(problem, branch, edges)
     except IntervalTooLongError:
         return None
-    if not amplitudes[-1] <= _WEAK:
+    size = max(_FEWEST_DIRECTIONS, int((amplitudes > _FIRST_BASIS).sum()))
+    if 3 * size // 2 > len(states):
         return None
-    size = min(max(_FEWEST_DIRECTIONS, int((amplitudes > _STRONG).sum())), len(states))
+    needed = int((amplitudes > _LAST_BASIS).sum())
     smaller, previous = None, math.inf
     while True:
         riccati = Riccati(problem, branch, states[:size], momenta[:size]).balanced()
         log = riccati.integrate(edges)[0]
-        if smaller and abs(log - previous) <= _TOLERANCE:
+        if smaller and size >= needed and abs(log - previous) <= _TOLERANCE:
             # Refining in time changes both alike, and the smaller one is cheaper.
             value, gain = smaller.determinant(edges, margin, _TOLERANCE), log - previous
             return Determinant(value.log + gain, value.error + abs(gain), value.defect)
@@ -54,6 +55,6 @@ def _principal_directions(
     # Channels of a field, or components without a grid, may differ in their units.
     points = math.prod(space.grid.points) if space.grid else 1
     units = sketch.unflatten(1, (-1, points)).square().mean((0, 2)).sqrt().repeat_interleave(points)
-    units = units.clamp(min=problem.eps**0.5 * units.max())
+    units = units.clamp(min=problem.eps**0.5 * units.max() + 1e-300)
     _, amplitudes, directions = torch.linalg.svd(sketch / units, full_matrices=False)
     return amplitudes / amplitudes[0], directions * units, directions / units

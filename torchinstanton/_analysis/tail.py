@@ -3,14 +3,13 @@
 import math
 import warnings
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 from .._ends import Cost, End, Event, Momentum
 from .._inputs import TensorLike
 from .._methods.collocation import Collocation
 from .._model import Model, StateFunction
-from .._problem.build import build_problem
 from .._problem.problem import Problem
 from .._result import Instanton
 from .._run import solver_mode
@@ -18,7 +17,8 @@ from .._solve import solve
 from .arguments import count, positive
 from .minimisers import Minimiser, find_minimisers
 from .prefactor import determinant
-from .sampling import Estimate, importance_sample
+from .sampling import Estimate, importance_sample, make_guides
+from .tilted import Guide
 
 _DOUBTFUL_PREFACTOR, _NOTABLE_SHARE = 0.01, 0.05
 
@@ -72,7 +72,15 @@ class Tail(_Asymptotics):
     def log_probability(self, eps: float) -> float:
         """The natural logarithm of `probability`, which does not underflow."""
         eps = positive(eps, "eps")
-        return math.log(eps / math.tau) / 2 + self._log_weight(eps)
+        log = math.log(eps / math.tau) / 2 + self._log_weight(eps)
+        if log > -math.log(2):
+            warnings.warn(
+                f"At eps={eps:g} the event is not rare, and the leading order does not hold. Use "
+                "Tail.sample or simulate.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return log
 
     def probability(self, eps: float) -> float:
         """√(ε/2π)·prefactor·exp(−S/ε). Its relative error is of order ε."""
@@ -98,11 +106,15 @@ class Tail(_Asymptotics):
         steps = None if steps is None else count(steps, "steps", least=2)
         with solver_mode():
             estimate, doubts = importance_sample(
-                self._problem, self._minimisers, eps, samples, seed, steps
+                self._problem, self._guides, eps, samples, seed, steps
             )
         for doubt in doubts:
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
         return estimate
+
+    @cached_property
+    def _guides(self) -> list[Guide]:
+        return make_guides(self._problem, self._minimisers)
 
 
 class Expectation(_Asymptotics):
@@ -164,14 +176,13 @@ def _analyse(
 ) -> tuple[Instanton, float, int, float, Problem, list[Minimiser]]:
     if not options.get("throw", True):
         raise ValueError("A prefactor needs a converged instanton: leave out throw=False.")
-    again = partial(solve, model, start, end, **options)
-    first = again()
+    first = solve(model, start, end, **options)
     if first._edges is None:
         # The fluctuations need a mesh with error control, which the sweeps do not have.
-        first = again(guess=first, method=Collocation(), max_iterations=None)
+        polish = {"guess": first, "method": Collocation(), "max_iterations": None}
+        first = solve(model, start, end, **options | polish)
+    problem, minimisers = find_minimisers(model, start, end, first, options)
     with solver_mode():
-        problem = build_problem(model, start, end, options.get("duration", math.inf))
-        minimisers = find_minimisers(problem, first, again)
         prefactor, error, multiplicity = 0.0, 0.0, 0
         for minimiser in (m for m in minimisers if m.ties(minimisers[0])):
             value, branches = determinant(problem, minimiser.result), minimiser.branches

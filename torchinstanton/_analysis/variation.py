@@ -47,12 +47,16 @@ class SecondVariation:
         blocks = self._project(vectors).split(max(1, self.problem.chunk // _POINTS))
         return self._project(torch.cat([self._apply(block) for block in blocks]))
 
+    def on_mesh(self, vectors: Tensor) -> Tensor:
+        """Rows as values of the noise, `(intervals, points, batch, rank)`."""
+        values = vectors.reshape(len(vectors), len(self.mesh), _POINTS, self.rank)
+        return values.permute(1, 2, 0, 3) / self.root_weights
+
     def responses(self, vectors: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each interval: the change y of the path, ∇²H·y, and the modes of y at its end."""
         batch = len(vectors)
-        noise = vectors.reshape(batch, len(self.mesh), _POINTS, -1).permute(1, 2, 0, 3)
         edge = self.problem.linear.to_modes(self.x.new_zeros(batch, self.x.shape[-1]))
-        for index, values in enumerate(noise / self.root_weights):
+        for index, values in enumerate(self.on_mesh(vectors)):
             x, p = (v[index].repeat_interleave(batch, 0).requires_grad_() for v in (self.x, self.p))
             with torch.enable_grad():
                 adjoint = gradient(self.problem.drift(x), x, p, create_graph=True)
@@ -116,10 +120,9 @@ class SecondVariation:
 
     def _apply(self, vectors: Tensor) -> Tensor:
         linear, batch = self.problem.linear, len(vectors)
-        sources, edges = map(
-            list, zip(*(parts[1:] for parts in self.responses(vectors)), strict=True)
-        )
-        edge = edges[-1]
+        sources = []
+        for _, source, edge in self.responses(vectors):  # noqa: B007
+            sources.append(source)
         edge, images = linear.to_modes(self._end_bend(linear.from_modes(edge)), dual=True), []
         for index in reversed(range(len(self.mesh))):
             x = self.x[index].repeat_interleave(batch, 0).requires_grad_()
@@ -152,8 +155,9 @@ class SecondVariation:
             image = respond(free, rest).contiguous()
             flat, residual = _real(image), _real(image - modes)
             if residual.norm() <= tolerance * flat.norm():
-                leaving = (outlet[:, None, None] * image).sum(0)
-                return linear.from_modes(image, dual), leaving
+                # Passing through real values drops the rounding errors that no state has.
+                values = linear.from_modes(image, dual)
+                return values, linear.to_modes((outlet[:, None, None] * values).sum(0), dual)
             modes = anderson.mix(flat, residual).view(image.dtype).view_as(image)
         raise IntervalTooLongError
 
