@@ -82,7 +82,7 @@ class Run:
     def snapshot(self) -> Instanton:
         """The current iterate as users see it, with no graph."""
         with solver_mode():
-            return self._describe(self.solution())
+            return self.describe(self.solution())
 
     def raise_if_failed(self, result: Instanton) -> None:
         if self.done and not result.converged:
@@ -107,7 +107,7 @@ class Run:
         self.status, self.detail = stored["status"], stored["detail"]
         self.seconds = max(self.history["seconds"], default=self.seconds)
 
-    def _describe(self, solution: Solution) -> Instanton:
+    def describe(self, solution: Solution) -> Instanton:
         problem, space = self.problem, self.problem.space
 
         def measure(x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -114,7 +114,7 @@ def conclude(run: Run, throw: bool) -> Instanton:
         # A path that has blown up lies where differences no longer mean anything.
         if run.status not in ("diverged", "unreachable"):
             _check_along(problem, solution, nodes, run.status == "converged")
-        result = run._describe(solution)
+        result = run.describe(solution)
     if throw:
         run.raise_if_failed(result)
     if not torch.is_grad_enabled() or torch.is_inference_mode_enabled():
@@ -158,7 +158,7 @@ def _check_along(
         assert problem.space.grid is not None
         warnings.warn(
             f"The grid of {' × '.join(map(str, problem.space.grid.points))} points does not "
-            f"resolve this path: its shortest waves hold {share:.2%} of the spectrum. The error "
+            f"resolve this path: about {100 * share:.3g}% of its spectrum is in the shortest waves. The error "
             "estimate covers time only. Solve again with more points, and compare the actions.",
             RuntimeWarning,
             stacklevel=4,

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .linear import LinearPart, _periodic_part, find_linear_part
+from .linear import LinearPart, periodic_part, find_linear_part
 from .problem import Dynamics, gradient
 
 # Up to the first size a state is diagonalised whenever needed, and up to the second, once.
@@ -68,7 +68,7 @@ class Jacobian:
             return self.diagonalised()
         points = space.grid.points if space.grid else space.shape
         return self.matched(
-            self.nearby or _periodic_part(self.transpose, space, points, self.dynamics.eps, 8)
+            self.nearby or periodic_part(self.transpose, space, points, self.dynamics.eps, 8)
         )
 
     def precondition(self, vector: Tensor, dual: bool = False) -> Tensor:

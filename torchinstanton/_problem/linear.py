@@ -111,7 +111,7 @@ def find_linear_part(transpose: StateFunction, space: Space, eps: float) -> Line
     slack = 1e3 * eps * images.norm()
     points = space.grid.points if space.grid else space.shape[-1:]
     if n >= _SMALLEST_PERIODIC and n // math.prod(points) <= _SMALLEST_PERIODIC:
-        periodic = _periodic_part(transpose, space, points, eps, samples=1)
+        periodic = periodic_part(transpose, space, points, eps, samples=1)
         if (periodic.apply(probes, dual=True) - images).norm() <= 10 * slack:
             return periodic
     asymmetry = (probes[0] @ images[1] - probes[1] @ images[0]).abs()
@@ -120,10 +120,10 @@ def find_linear_part(transpose: StateFunction, space: Space, eps: float) -> Line
         return _diagonalise(matrix[None], (), space, eps)
     if n // math.prod(points) > _SMALLEST_PERIODIC:
         points = space.shape
-    return replace(_periodic_part(transpose, space, points, eps, samples=16), exact=False)
+    return replace(periodic_part(transpose, space, points, eps, samples=16), exact=False)
 
 
-def _periodic_part(
+def periodic_part(
     transpose: StateFunction, space: Space, points: tuple[int, ...], eps: float, samples: int
 ) -> LinearPart:
     """The symbol from impulse responses, averaged over `samples` positions of the impulse."""

@@ -17,14 +17,24 @@ _CHUNK_SIZE = 2**17
 
 
 def gradient(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:
-    """The gradient of Σ weights·output, which is zero where autograd sees no dependence."""
+    """The gradient of Σ weights·output, which is zero where autograd sees no dependence.
+
+    The weights must not depend on `x`.
+    """
+    return gradients(output, (x,), weights, **options)[0]
+
+
+def gradients(
+    output: Tensor, inputs: tuple[Tensor, ...], weights: Tensor | None = None, **options: bool
+) -> tuple[Tensor, ...]:
+    """The same for several inputs."""
     if not output.requires_grad:
-        return torch.zeros_like(x)
-    weights = torch.ones_like(output) if weights is None else weights
+        return tuple(torch.zeros_like(x) for x in inputs)
+    with torch.enable_grad():
+        # Passing the weights as grad_outputs would make PyTorch import SymPy, for half a second.
+        total = output.sum() if weights is None else output.flatten() @ weights.flatten()
     # Retaining the graph protects tensors that the user computed outside and closes over.
-    return torch.autograd.grad(
-        output, x, weights, retain_graph=True, materialize_grads=True, **options
-    )[0]
+    return torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True, **options)
 
 
 @dataclass(frozen=True)

@@ -7,30 +7,30 @@ from torch import Tensor
 
 from ..._problem.problem import Problem, gradient
 from .expansion import Expansion
-from .functional import covariance_matrices
 from .path import Path
 from .tridiagonal import ChainFactor
+from .weighting import IntervalWeighting, covariance_matrices
 
-_LEAST_DAMPING = 1e-9
+_LEAST_DAMPING = 1e-6
 
 
 class DenseExpansion(Expansion):
     """Factors the Hessian, which also tells whether it is positive definite."""
 
     _factor: ChainFactor | None = None
-    _damping = 0.0
 
     @cached_property
     def _elements(self) -> tuple[Tensor, Tensor]:
         """Each interval's Hessian, and the positive definite matrix that damps it."""
-        mesh, factor = self.functional.mesh, self.value.factor
-        assert factor is not None
+        assert isinstance(self.value.weighting, IntervalWeighting)
+        mesh, factor = self.functional.mesh, self.value.weighting.factor
         unit = mesh.element
         count, points, n = self.shape
         identity = torch.eye(n, dtype=factor.dtype, device=factor.device)
         columns = [self.second_derivatives(axis.expand_as(self.x)) for axis in identity]
         curvature, jacobian = (
-            torch.stack(part, -1).view(count, points, n, 1, n) for part in zip(*columns, strict=True)
+            torch.stack(part, -1).view(count, points, n, 1, n)
+            for part in zip(*columns, strict=True)
         )
         values = unit.from_lobatto[:, None, :, None]
         slopes = self.functional.to_slopes[:, :, None, :, None] * identity[:, None]
@@ -43,8 +43,12 @@ class DenseExpansion(Expansion):
         weighted = unit.from_lobatto.T * unit.weights
         bending = (weighted @ (values * curvature).flatten(2)).view_as(positive)
         hessian = positive - widths * bending
-        mass = torch.kron(weighted @ unit.from_lobatto, identity / self.functional.penalty.variances)
-        damper = positive + mass / widths
+        variances = self.functional.penalty.variances
+        mass = torch.kron(weighted @ unit.from_lobatto, identity / variances)
+        # A change of the path is weighed by the drift's rates, as far as the mesh follows them.
+        squared_rates = (jacobian[..., 0, :].square() @ variances / variances).mean((1, 2))
+        squared_rates = squared_rates[:, None, None].minimum(widths**-2) + mesh.edges[0] ** -2
+        damper = mass * (widths * squared_rates)
         if self.problem.end.observable is not None:
             end = torch.stack([self.end_curvature(axis) for axis in identity])
             hessian[-1, -n:, -n:] += self.stiffness * torch.outer(self.slope, self.slope) - end
@@ -54,20 +58,29 @@ class DenseExpansion(Expansion):
                 matrix[-1, -n:, -n:] = identity
         return hessian, damper
 
-    def solve(self, load: Tensor, damping: float, tolerance: float) -> tuple[Tensor, float, bool]:
-        if self._factor is None or damping != self._damping:
-            hessian, damper = self._elements
-            for _ in range(24):
-                self._factor = ChainFactor(hessian + damping * damper, self.shape[-1])
-                if not self._factor.failed:
-                    break
-                damping = max(8 * damping, 1e3 * _LEAST_DAMPING)
-            self._damping = damping
-        assert self._factor is not None
-        return self._factor.solve(load), self._damping, self._damping == 0
+    def settle_damping(self) -> None:
+        if self._factor is not None:
+            return
+        hessian, damper = self._elements
+        for _ in range(24):
+            elements = hessian + self.damping * damper
+            if self.clock is not None:
+                coupling = self.clock.coupling.flatten(1)
+                yielding = coupling / self.clock.stiffness(self.damping)[:, None]
+                elements -= coupling[:, :, None] * yielding[:, None]
+            self._factor = ChainFactor(elements, self.shape[-1])
+            if not self._factor.failed:
+                break
+            self.damping = max(8 * self.damping, _LEAST_DAMPING)
+        self.positive = self.damping == 0
+
+    def solve(self, load: Tensor, tolerance: float) -> Tensor:
+        return self.precondition(load)
 
     def precondition(self, load: Tensor) -> Tensor:
-        return self.solve(load, self._damping, 0.0)[0]
+        self.settle_damping()
+        assert self._factor is not None
+        return self._factor.solve(load)
 
 
 def felt_variances(problem: Problem, path: Path) -> tuple[Tensor, float]:

@@ -2,24 +2,27 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from ..._problem.problem import Problem
+from .adapt import interval_errors
 from .dense import DenseExpansion, felt_variances
 from .expansion import Expansion
-from .functional import Functional, Penalty, Value
+from .first_path import reach_level
+from .functional import Functional, Value
 from .krylov import KrylovExpansion
 from .mesh import Mesh
-from .path import Iteration, Path, Solver
-from .reach import reach_level
+from .newton import NewtonStep, newton_step, next_damping
+from .path import Goal, Iteration, Path, Solver
+from .penalty import FIRM, SOFT, Penalty
+from .saddle import break_symmetry, escape
 
-_SOFT, _FIRM, _RIGID = 1e-2, 1e-9, 1e-13
-import os
-V = os.environ.get("V")
+# On a mesh with a larger relative error a path can slip between the Gauss points.
+_TRUSTED_MESH = 1e-2
+_MOST_FAILURES = 10
 
 
 @dataclass
@@ -28,9 +31,12 @@ class Descent(Solver):
 
     Attributes:
         p, multiplier: The momenta as the last Newton step predicted them.
+        dense: Whether Jacobians are formed as matrices.
+        decrement: The relative gain that the last step foresaw.
+        steps: The number of iterations on this mesh.
         quiet: The number of iterations in a row that gained next to nothing.
-        violation: The violation of the constraints when the estimates were last updated.
-        tightenings: The number of updates in a row that left the constraints no better met.
+        symmetry_tested: Whether leaving the path's subspace has been found not to pay.
+        kicked_at: The action at which the path was last pushed out of its subspace.
     """
 
     points: ClassVar[int] = 6
@@ -42,178 +48,195 @@ class Descent(Solver):
     penalty: Penalty
     dense: bool
     damping: float = 0.0
-    quiet: int = 0
-    violation: float = math.inf
-    tightenings: int = 0
     decrement: float = 1.0
-    _functional: Functional | None = field(default=None, init=False)
+    mesh_error: float = math.inf
+    steps: int = 0
+    quiet: int = 0
+    symmetry_tested: bool = False
+    kicked_at: float = math.inf
     _value: Value | None = field(default=None, init=False)
 
     @classmethod
     def begin(cls, problem: Problem, path: Path, dense: bool, cold: bool) -> Self:
         solver = cls._at(problem, path, dense, math.inf)
         if problem.end.level is not None:
-            expansion = solver._expand(problem)
-            solver.nodes, compliance = reach_level(expansion, move=cold)
+            solver.nodes, compliance = reach_level(solver._expand(problem), move=cold)
+            solver._value = None
             solver = cls._at(problem, solver.path(problem), dense, 1e-3 * compliance)
         return solver
 
     @classmethod
     def _at(cls, problem: Problem, path: Path, dense: bool, compliance: float) -> Self:
-        softness = 0.0
         if dense:
             variances, weakest = felt_variances(problem, path)
-            softness = _SOFT if weakest < _SOFT else _FIRM
+            softness = SOFT if weakest < SOFT else FIRM
         else:
-            variances = problem.noise.variances(problem.start).mean().expand(problem.space.size)
-        penalty = Penalty(variances, softness, softness, compliance, path.p, path.multiplier)
-        return cls(path.edges, _nodes(problem, path), path.p, path.multiplier, penalty, dense)
+            spectrum = problem.noise.variances(problem.start)
+            variances = spectrum.max().clamp(min=1e-100).expand(problem.space.size)
+            uneven = problem.noise.depends_on_state or spectrum.min() < SOFT * variances[0]
+            softness = SOFT if uneven else 0.0
+        multiplier = problem.end.gain if problem.end.level is None else path.multiplier
+        widths = path.mesh.widths
+        penalty = Penalty(variances, softness, softness, compliance, path.p, multiplier, widths)
+        return cls(path.edges, _nodes(problem, path), path.p, multiplier, penalty, dense)
 
-    def moved(self, problem: Problem, path: Path) -> Self:
-        penalty = replace(self.penalty, p=path.p, multiplier=path.multiplier)
-        nodes = _nodes(problem, path)
-        return type(self)(
-            path.edges, nodes, path.p, path.multiplier, penalty, self.dense, self.damping,
-            decrement=self.decrement,
+    def moved(self, problem: Problem, path: Path, off_pace: bool) -> Self:
+        p = self._current(problem).functional.binding(path.p)
+        return replace(
+            self,
+            edges=path.edges,
+            nodes=_nodes(problem, path),
+            p=path.p,
+            penalty=self.penalty.restarted(p, path.multiplier, path.mesh.widths),
+            # Damping sets the durations free.
+            damping=min(max(self.damping, 1e-3 * off_pace), 1e-2),
+            mesh_error=self.mesh_error / 2,
+            steps=0,
         )
 
-    @cached_property
-    def mesh(self) -> Mesh:
-        return Mesh(self.edges, self.points)
+    def memory(self, size: int, intervals: int) -> float:
+        numbers = size * self.points
+        if self.dense:
+            return 8.0 * intervals * numbers * (12 * numbers + 100)
+        return 8.0 * intervals * (80 * numbers + 6 * intervals * self.points**2)
 
     def speed_metric(self) -> Tensor:
         return 1 / self.penalty.variances
 
     def path(self, problem: Problem) -> Path:
-        x = problem.start + self._bound(problem).sample(self.nodes)[0]
-        return Path(self.edges, x, self.p, self.multiplier)
+        return Path(self.edges, self._current(problem).x, self.p, self.multiplier)
 
     def ends(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-        path, functional = self.path(problem), self._bound(problem)
-        force = problem.drift_and_adjoint(path.x.flatten(0, 1), path.p.flatten(0, 1))[1]
-        slopes = functional.sample_transpose(-force.view_as(path.x), path.p)
+        value = self._current(problem)
+        force = problem.drift_and_adjoint(value.x.flatten(0, 1), self.p.flatten(0, 1))[1]
+        slopes = value.functional.sample_transpose(-force.view_as(value.x), self.p)
         if problem.end.point is not None:
             return -slopes[0], problem.end.point, slopes[-1]
         last = problem.start + self.nodes[-1]
-        return -slopes[0], last, self.multiplier * problem.observe(last)[1]
+        return -slopes[0], last, self.multiplier * problem.observe(last)[1].nan_to_num()
 
-    def _bound(self, problem: Problem) -> Functional:
-        if self._functional is None or self._functional.penalty is not self.penalty:
-            self._functional = Functional(problem, self.mesh, self.penalty, self.dense)
-            self._value = None
-        return self._functional
-
-    def _expand(self, problem: Problem) -> Expansion:
-        functional = self._bound(problem)
-        if self._value is None or self._value.nodes is not self.nodes:
-            self._value = functional.evaluate(self.nodes)
-        kind = DenseExpansion if self.dense else KrylovExpansion
-        return kind(functional, self._value, self.p, self.multiplier)
-
-    def iterate(self, problem: Problem, accuracy: float, final: bool) -> Iteration:
-        expansion = self._expand(problem)
-        functional, old = expansion.functional, expansion.value
+    def iterate(self, problem: Problem, goal: Goal) -> Iteration:
+        expansion = self._expand(problem, self.damping)
+        if self.damping and self.mesh_error < _TRUSTED_MESH and expansion.value.height:
+            share = max(goal.accuracy, min(self.decrement, 1) / 10)
+            expansion.free_durations(share * abs(expansion.value.height))
         tolerance = min(0.2, max(self.decrement**0.25, 0.01))
-        step, self.damping, positive = expansion.solve(-expansion.gradient, self.damping, tolerance)
-        velocity = functional.sample(self.nodes)[1]
-        kinetic = (self.mesh.weights * (velocity.square() @ self.speed_metric())).sum()
-        slope = -(expansion.gradient * step).sum()
-        merit, old_action, kinetic, slope = torch.stack([old.merit, old.action, kinetic, slope]).tolist()
-        if not math.isfinite(merit + slope):
+        step = newton_step(expansion, self.p, tolerance, goal.accuracy)
+        if step is None:
             detail = "The action or its derivatives are not finite on the current path."
-            return Iteration(old_action, 1.0, math.inf, math.inf, failure="diverged", detail=detail)
-        floor = max(1e-9 * kinetic, 1e-300)
-        rounding = 4 * problem.eps * (abs(merit) + math.sqrt(abs(old_action) * kinetic))
-        change_p, change_multiplier, _ = expansion.respond(step)
-        predicted_p, predicted_multiplier = old.p + change_p, old.multiplier + change_multiplier
-
-        def acceptable(trial: Value, length: float) -> bool:
-            return bool(trial.merit <= merit - 0.05 * length * slope + rounding)
-
-        new, length = functional.evaluate(self.nodes + step), 1.0
-        if not acceptable(new, 1.0):
-            # Bending the step follows a curved valley that a straight one would climb out of.
-            defect = expansion.pull_back(new.p - predicted_p, new.multiplier - predicted_multiplier)
-            bend = expansion.solve(-defect, self.damping, 0.2)[0].nan_to_num(0, 0, 0)
-            for halvings in range(12):
-                length = 0.5**halvings
-                new = functional.evaluate(self.nodes + length * step + length**2 * bend)
-                if acceptable(new, length):
-                    break
-                if halvings == 3:
-                    bend = torch.zeros_like(bend)
-            else:
-                new, length = old, 0.0
-        self.nodes, self._value = new.nodes, new
-        self.p = torch.lerp(self.p, predicted_p, length)
-        numbers = torch.stack([new.merit, new.action, new.violation, predicted_multiplier])
-        new_merit, action, violation, multiplier = numbers.tolist()
-        self.multiplier += length * (multiplier - self.multiplier)
-        scale = max(abs(action), floor)
-        gained = max(merit - new_merit, abs(action - old_action))
-        self.decrement = abs(slope) / 2 * (1 + self.damping) / scale
-        error = max(self.decrement, gained / scale)
-        target = max(accuracy * scale, 2 * rounding)
-        exact = positive and self.damping == 0 and length == 1
-        if V: print(f"  K={len(self.mesh)} T={-self.edges[0]:.3g} S={action:.10g} dec={self.decrement:.1e} damp={self.damping:.1e} len={length} viol={violation/scale:.1e} soft={self.penalty.softness:.0e} acc={accuracy:.0e} pos={positive}")
-        self.quiet = self.quiet + 1 if gained <= target else 0
-        if length == 1:
-            self.damping *= (1 / 30 if self.quiet else 1 / 6) * (self.damping > 1e-8)
-        else:
-            self.damping = min(max(self.damping, 1e-6) * (2 if length >= 0.5 else 8), 1e6)
-        at_rest = self.quiet >= 4 or (exact and error * scale <= target)
-        report = Iteration(action, scale, math.sqrt(error), error + violation / scale)
-        if action > 1e150 or new_merit < -1e150:
+            action = float(expansion.value.action)
+            return Iteration(action, 1.0, math.inf, math.inf, failure="diverged", detail=detail)
+        self._go_to(step.value)
+        self.p, self.multiplier, self.steps = step.p, step.multiplier, self.steps + 1
+        report, at_rest, target = self._judge(problem, goal, expansion, step, tolerance)
+        if step.action > 1e150 or step.value.height < -1e150:
             return replace(report, failure="diverged", detail="The action grows without bound.")
-        if violation > target / 10 and (at_rest or (length == 1 and slope < 10 * violation)):
-            return self._update_estimates(new, violation, report)
-        if not at_rest:
-            return report
-        self.quiet = 0
-        proven = exact and self.dense
-        if not proven and (self.dense or not final) and self._escape(problem, target):
-            return report
-        return replace(report, settled=True)
+        resting = self._is_resting(problem, step)
+        # Constraints that resist may be at a saddle too: one that only a nonlinear term can meet.
+        stuck = self.penalty.failures > 0 and self.decrement * step.scale < step.violation
+        if (at_rest := at_rest or resting) or stuck:
+            self.quiet = 0
+            suspect = not expansion.positive or (self.dense and stuck)
+            if self._leave_saddle(problem, goal, step, target, suspect):
+                return report
+        # A user will compare the observable itself, whose miss counts to first order.
+        missed = goal.final and self._miss(problem) > max(goal.accuracy, 8 * problem.eps)
+        solved = expansion.damping < 1 and step.length >= 1 and 2 * step.foreseen < step.violation
+        if (step.violation > target / 10 or missed) and (at_rest or solved):
+            return self._update_estimates(step, report)
+        if resting:
+            return Iteration(0.0, 1.0, 0.0, 0.0, settled=True)
+        return replace(report, settled=at_rest)
 
-    def _update_estimates(self, value: Value, violation: float, report: Iteration) -> Iteration:
-        """The step of the method of multipliers, with stiffer penalties if it is slow."""
-        old = self.penalty
-        slow = violation > 1e-3 * self.violation
-        stiffer = 0.1 if slow else 1.0
-        self.tightenings = self.tightenings + 1 if violation > self.violation / 2 else 0
-        self.penalty = replace(
-            old,
-            p=self.p,
-            multiplier=self.multiplier,
-            softness=max(old.softness * stiffer, _RIGID) if self.dense else 0.0,
-            compliance=old.compliance * stiffer,
-        )
-        self.violation, self.quiet = violation / stiffer, 0
-        if self.tightenings >= 10:
+    def _judge(
+        self, problem: Problem, goal: Goal, expansion: Expansion, step: NewtonStep, tolerance: float
+    ) -> tuple[Iteration, bool, float]:
+        """The report, whether the merit has come to rest, and the gain that is negligible."""
+        damping, scale = expansion.damping, step.scale
+        target = max(goal.accuracy * scale, 2 * step.rounding)
+        exact = expansion.positive and damping == 0 and step.length >= 1
+        lag = step.lag * (tolerance if exact else 1.0)
+        gained = max(step.gained, lag * goal.counts)
+        self.decrement = step.foreseen * min(1 + damping, 10) / scale
+        error = max(self.decrement * scale, gained)
+        if exact and step.length == 1 and abs(step.gained - step.foreseen) < step.foreseen / 50:
+            # The quadratic model holds, so the step has removed most of what it measured.
+            error = max(error * tolerance, lag * goal.counts)
+        # With free durations the gains fall slowly, so each stands for several more to come.
+        patience = 6 if expansion.clock and goal.final else 1
+        self.quiet = self.quiet + 1 if patience * gained <= max(target, 6 * step.rounding) else 0
+        self.damping = next_damping(damping, step, self.dense, expansion.positive, self.quiet > 0)
+        at_rest = self.quiet >= 4 or (exact and error <= target)
+        if self.damping:
+            errors = interval_errors(problem, self.path(problem), self.speed_metric())
+            self.mesh_error = float(errors.sum()) / scale
+            # Gains below the mesh's error are not real, and would lure the path into its gaps.
+            outdone = 20 * max(error / scale, goal.accuracy) < self.mesh_error
+            hopeless = self.mesh_error > 0.1 and self.steps > 15 and step.violation < scale
+            if hopeless or (outdone and damping < 1 and step.length >= 1):
+                at_rest, target = True, scale * min(self.mesh_error, 1) / 20
+        left = (max(patience * error, lag) + step.violation) / scale
+        return Iteration(step.action, scale, math.sqrt(error / scale), left), at_rest, target
+
+    def _current(self, problem: Problem) -> Value:
+        if self._value is None:
+            functional = Functional.of(
+                problem, Mesh(self.edges, self.points), self.penalty, self.dense
+            )
+            self._value = functional.evaluate(self.nodes)
+        return self._value
+
+    def _go_to(self, value: Value) -> None:
+        self.edges, self.nodes, self._value = value.functional.mesh.edges, value.nodes, value
+
+    def _expand(self, problem: Problem, damping: float = 0.0) -> Expansion:
+        kind = DenseExpansion if self.dense else KrylovExpansion
+        return kind(self._current(problem), self.p, self.multiplier, damping)
+
+    def _is_resting(self, problem: Problem, step: NewtonStep) -> bool:
+        """Whether the path has not left the start, beyond rounding."""
+        if math.isfinite(problem.duration) or abs(step.action) > 1e-8:
+            return False
+        creep = problem.velocity(problem.start[None]).abs().max() * -self.edges[0]
+        limit = 64 * problem.eps * problem.start.abs().max() + 4 * creep
+        return bool(self.nodes.abs().max() <= limit)
+
+    def _miss(self, problem: Problem) -> float:
+        """How far the observable is from an event's level, relative to the way there."""
+        if problem.end.level is None:
+            return 0.0
+        level = float(problem.end.level)
+        way = abs(level - float(problem.observe(problem.start)[0])) + abs(level)
+        excess = float(self._current(problem).multiplier) - self.penalty.multiplier
+        return abs(excess) * self.penalty.compliance / way if way else 0.0
+
+    def _leave_saddle(
+        self, problem: Problem, goal: Goal, step: NewtonStep, target: float, suspect: bool
+    ) -> bool:
+        """Moves on if the path is stationary but not a minimum, and says whether it did."""
+        gain, lower = max(target, 1e-9 * step.violation), None
+        if not self.symmetry_tested or (self.damping and not goal.final):
+            trusted = not self.damping or self.mesh_error < _TRUSTED_MESH
+            kick = step.scale / 10 if trusted and step.action < 0.999 * self.kicked_at else 0.0
+            lower = break_symmetry(self._expand(problem, 1.0), gain, kick)
+            self.symmetry_tested = trusted and lower is None
+            if lower is not None and lower.height > step.value.height - 2 * gain:
+                self.kicked_at = step.action
+        if lower is None and suspect:
+            lower = escape(self._expand(problem), gain)
+        if lower is not None:
+            self._go_to(lower)
+        return lower is not None
+
+    def _update_estimates(self, step: NewtonStep, report: Iteration) -> Iteration:
+        functional = step.value.functional
+        p, widths = functional.binding(self.p), functional.mesh.widths
+        self.penalty = self.penalty.updated(p, self.multiplier, widths, step.violation, self.dense)
+        self.quiet, self._value = 0, None
+        if self.penalty.failures >= _MOST_FAILURES:
             detail = "The closest path still misses it, however strong the forcing."
             return replace(report, failure="unreachable", detail=detail)
         return report
-
-    def _escape(self, problem: Problem, target: float) -> bool:
-        """Leaves a saddle of the action along its unstable direction, if that gains `target`."""
-        expansion = self._expand(problem)
-        expansion.solve(expansion.gradient, 0.0, 1.0)
-        curvature, direction = expansion.lowest_curvature(6 if self.dense else 12)
-        if V: print("  curvature", curvature)
-        if curvature >= 0:
-            return False
-        best = expansion.value
-        length = math.sqrt(8 * target / -curvature)
-        for _ in range(40):
-            trials = [expansion.functional.evaluate(self.nodes + sign * length * direction) for sign in (1, -1)]
-            trial = min(trials, key=lambda value: float(value.merit.nan_to_num(math.inf)))
-            if not trial.merit < best.merit:
-                break
-            best, length = trial, 2 * length
-        if expansion.value.merit - best.merit <= 2 * target:
-            return False
-        self.nodes, self._value = best.nodes, best
-        return True
 
 
 def _nodes(problem: Problem, path: Path) -> Tensor:

@@ -7,12 +7,17 @@ from torch import Tensor
 
 from ..._problem.problem import Problem
 from ..base import Guess
+from ..interpolation import interpolate
+from ..reach import aim_at_level
+from .expansion import Expansion
 from .mesh import Mesh, graded
 from .path import Path
 
 # The linearised action decays like exp(−2·rate·t), so this leaves out a share of 1e-10.
 _RELAXATION_TIMES = 12
 _CROSSING_INTERVALS = 12
+# Intervals times components on the first mesh, beyond which the error estimates must ask.
+_MOST_NUMBERS = 2**14
 
 
 def first_path(problem: Problem, guess: Guess | None, points: int, ratio: float) -> Path:
@@ -27,7 +32,7 @@ def first_path(problem: Problem, guess: Guess | None, points: int, ratio: float)
         finite = guess.t.isfinite()
         mesh = Mesh(_response_edges(problem, ratio), points)
         t = guess.t[finite]
-        x, p = (_interpolate(t, values[finite], mesh.times) for values in (guess.x, guess.p))
+        x, p = (interpolate(t, values[finite], mesh.times) for values in (guess.x, guess.p))
         path = Path(mesh.edges, x, p * (mesh.times > t[0])[..., None], guess.multiplier or 0.0)
     elif guess is not None:
         path = _along(problem, guess.x, points, ratio)
@@ -57,12 +62,24 @@ def _response_edges(problem: Problem, ratio: float) -> Tensor:
             rate = float((energy * linear.rates.abs()).sum() / energy.sum())
     total = _horizon(problem, 1.0)
     first = min(total / 16, 1 / rate if rate > 0 else math.inf)
-    edges = -graded(first, total, ratio, device).flip(0)
+    edges = _with_oscillations(problem, -graded(first, total, ratio, device).flip(0))
     if math.isinf(problem.duration):
         return edges
     # With a deadline the path is on its way from the beginning.
     mesh = Mesh(edges, 1)
     return mesh.split((mesh.widths / (total / 6)).ceil().long())
+
+
+def _with_oscillations(problem: Problem, edges: Tensor) -> Tensor:
+    """Splits intervals that are longer than half a turn of the slowest decaying modes."""
+    rates, slowest = problem.linear.rates, problem.linear.slowest_decay
+    if not rates.is_complex() or slowest is None:
+        return edges
+    frequency = (rates.imag.abs() * (-rates.real < 1.5 * slowest)).max()
+    mesh = Mesh(edges, 1)
+    pieces = (mesh.widths * frequency / 3 * (-edges[1:] * slowest < 7)).ceil()
+    most = max(1, _MOST_NUMBERS // problem.space.size // len(mesh))
+    return mesh.split(pieces.clamp(1, most).long())
 
 
 def _along(problem: Problem, corners: Tensor, points: int, ratio: float) -> Path:
@@ -72,19 +89,28 @@ def _along(problem: Problem, corners: Tensor, points: int, ratio: float) -> Path
     length = float(distance[-1])
     fraction = distance / max(length, 1e-300)
     samples = torch.linspace(0, 1, 33, dtype=torch.float64, device=device)
-    speeds = problem.velocity(_interpolate(fraction, corners, samples)).norm(dim=1)
+    speeds = problem.velocity(interpolate(fraction, corners, samples)).norm(dim=1)
     speed = float(speeds.nan_to_num(0, 0, 0).square().mean().sqrt())
-    crossing = min(2 * length / speed if length > 0 < speed else 1.0, problem.duration)
+    crossing = 2 * length / speed if length > 0 < speed else 1.0
+    if slowest := problem.linear.slowest_decay:
+        # Lengths and speeds depend on the units of the components, but rates do not.
+        rates = problem.linear.rates
+        rate = float(rates[(rates.real + slowest).abs().argmin()].abs())
+        crossing = min(max(crossing, 4 / rate), 30 / rate)
+    crossing = min(crossing, problem.duration)
     total = _horizon(problem, crossing)
     if math.isinf(problem.duration):
         total = max(total, 2 * crossing)
     elif total < 2 * crossing:
         crossing = total
-    edges = torch.linspace(-crossing, 0, _CROSSING_INTERVALS + 1, dtype=samples.dtype, device=device)
+    edges = torch.linspace(
+        -crossing, 0, _CROSSING_INTERVALS + 1, dtype=samples.dtype, device=device
+    )
     if total > crossing:
         waiting = graded(crossing / _CROSSING_INTERVALS, total - crossing, ratio, device)
         edges = torch.cat([-crossing - waiting[1:].flip(0), edges])
-    x = _interpolate(fraction, corners, 1 + Mesh(edges, points).times / crossing)
+    edges = _with_oscillations(problem, edges)
+    x = interpolate(fraction, corners, 1 + Mesh(edges, points).times / crossing)
     return Path(edges, x, torch.zeros_like(x))
 
 
@@ -107,7 +133,9 @@ def _pinned(problem: Problem, path: Path) -> Path:
     unit = path.mesh.element
     rows = path.x.flatten(0, 1)
     travelled = torch.cat([rows.new_zeros(1), rows.diff(dim=0).norm(dim=1).cumsum(0)])
-    travelled = travelled + torch.linspace(0, 1e-200, len(rows), dtype=rows.dtype, device=rows.device)
+    travelled = travelled + torch.linspace(
+        0, 1e-200, len(rows), dtype=rows.dtype, device=rows.device
+    )
     share = (travelled / travelled[-1]).view(*path.x.shape[:2], 1)
     x = path.x + (1 - share) * (problem.start - unit.left @ path.x[0])
     if problem.end.point is not None:
@@ -115,8 +143,24 @@ def _pinned(problem: Problem, path: Path) -> Path:
     return Path(path.edges, x, path.p, path.multiplier)
 
 
-def _interpolate(knots: Tensor, values: Tensor, at: Tensor) -> Tensor:
-    """Piecewise linear, and constant outside the knots."""
-    left = torch.searchsorted(knots[1:-1].contiguous(), at.contiguous())
-    share = (at - knots[left]) / (knots[left + 1] - knots[left]).clamp(min=1e-300)
-    return torch.lerp(values[left], values[left + 1], share.clamp(0, 1)[..., None])
+def reach_level(expansion: Expansion, move: bool) -> tuple[Tensor, float]:
+    """Nodes that meet the event if they may `move`, and the observable's change per multiplier."""
+    problem, nodes, level = expansion.problem, expansion.value.nodes, expansion.problem.end.level
+    assert level is not None
+
+    def response(momentum: Tensor) -> Tensor:
+        load = torch.zeros_like(nodes)
+        load[-1] = momentum
+        return expansion.precondition(load)
+
+    if move:
+        momentum = aim_at_level(problem, problem.start + nodes[-1], lambda p: response(p)[-1])
+        nodes = nodes + response(momentum)
+    slope = problem.observe(problem.start + nodes[-1])[1]
+    compliance = float(slope @ response(slope)[-1])
+    action = float(expansion.functional.evaluate(nodes).action)
+    distance = float(level - problem.observe(problem.start)[0])
+    if action > 0 and distance:
+        # A steep drift makes the event far harder to meet than the linear response says.
+        compliance = min(compliance if compliance > 0 else math.inf, 30 * distance**2 / action)
+    return nodes, compliance if compliance > 0 else 1.0

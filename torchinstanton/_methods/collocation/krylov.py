@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._problem.problem import gradient
+from ..modal_noise import modal_variances
 from .expansion import Expansion
-from .modal_noise import modal_variances
 from .tridiagonal import assemble
 
 _MOST_STEPS = 200
@@ -49,7 +49,8 @@ class KrylovExpansion(Expansion):
         at_end = basis[-1, :, None] * inverse
         decay = (-rates.real).clamp(min=0) + extra[-1, -1]
         correction = at_end * (decay / (1 + decay * (basis[-1] @ at_end))).sqrt()
-        variances = modal_variances(self.problem)[0]
+        penalty = self.functional.penalty
+        variances = modal_variances(self.problem)[0] + penalty.softness * penalty.variances[0]
         return basis, inverse * variances, correction * variances.sqrt()
 
     def _linearised_inverse(self, load: Tensor) -> Tensor:
@@ -71,12 +72,12 @@ class KrylovExpansion(Expansion):
             solution -= self._event_correction * (self._event_correction * load).sum()
         return solution
 
-    def solve(self, load: Tensor, damping: float, tolerance: float) -> tuple[Tensor, float, bool]:
+    def solve(self, load: Tensor, tolerance: float) -> Tensor:
         solution, residual = torch.zeros_like(load), load
         direction, metric_direction = self.precondition(load), load
         size = first = (residual * direction).sum()
         for step in range(_MOST_STEPS):
-            image = self.apply(direction) + damping * metric_direction
+            image = self.apply(direction) + self.damping * metric_direction
             curvature = (direction * image).sum()
             length = size / curvature
             residual = residual - length * image
@@ -85,11 +86,12 @@ class KrylovExpansion(Expansion):
             positive, done = torch.stack([curvature > 0, new_size <= tolerance**2 * first]).tolist()
             if not positive:
                 # Downhill with negative curvature: the line search finds how far to go.
-                return (solution + length.abs() * direction if step else direction), damping, False
+                self.positive = False
+                return solution + length.abs() * direction if step else direction
             solution = solution + length * direction
             if done:
                 break
             direction = preconditioned + new_size / size * direction
             metric_direction = residual + new_size / size * metric_direction
             size = new_size
-        return solution, damping, True
+        return solution

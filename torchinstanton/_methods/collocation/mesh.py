@@ -28,6 +28,7 @@ class Element:
     right: Tensor
     from_lobatto: Tensor
     to_lobatto: Tensor
+    lobatto_weights: Tensor
 
     def interpolation(self, positions: Tensor) -> Tensor:
         """Rows that give the values at `positions`."""
@@ -56,6 +57,7 @@ def element(points: int, device: torch.device) -> Element:
         to_lobatto[-1],
         np.linalg.inv(to_lobatto),
         to_lobatto,
+        weights @ np.linalg.inv(to_lobatto) / 2,
     )
     with torch.inference_mode(False):
         return Element(*(torch.tensor(array, device=device) for array in arrays))
@@ -100,10 +102,17 @@ class Mesh:
             result.addcmul_(rows[..., point, None], values[interval, point])
         return result
 
+    def stretched(self, factors: Tensor) -> "Mesh":
+        """With each interval's duration multiplied by its factor. It still ends at 0."""
+        before_end = (self.widths * factors).flip(0).cumsum(0).flip(0)
+        return Mesh(torch.cat([-before_end, self.edges[-1:]]), self.points)
+
     def split(self, pieces: Tensor) -> Tensor:
         """The edges after cutting each interval into its number of equal `pieces`."""
         parent = torch.repeat_interleave(pieces)
-        index = torch.arange(len(parent), device=parent.device) - (pieces.cumsum(0) - pieces)[parent]
+        index = (
+            torch.arange(len(parent), device=parent.device) - (pieces.cumsum(0) - pieces)[parent]
+        )
         starts = self.edges[parent] + self.widths[parent] * index / pieces[parent]
         return torch.cat([starts, self.edges[-1:]])
 

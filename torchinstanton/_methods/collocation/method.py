@@ -1,44 +1,20 @@
-"""Error control: solve, adapt the mesh, and confirm the action on a mesh twice as fine."""
-
-import math
-from dataclasses import dataclass
+"""The default method, and the choice between its two solvers."""
 
 import torch
 from torch import Tensor
 
 from ..._problem.problem import Problem
-from ..base import Guess, Method, Progress, Record, Solution
-from .adapt import interval_errors, refined, waiting
+from ..base import Guess, Method, Progress, Solution
+from .control import CollocationState, review
 from .descent import Descent
 from .first_path import first_path
-from .path import Iteration, Path, Solver
-from .relaxation import Relaxation
+from .path import Path
+from .relaxation import Relaxation, relaxation_memory
 
-# States up to these sizes get their Jacobians as matrices: by choice, and if nothing else can.
-_SMALL_STATE, _LARGEST_DENSE = 32, 128
-_MOST_INTERVALS = 20_000
-_ROUGH = 1e-3
-
-
-@dataclass
-class CollocationState(Record):
-    """The solver on the current mesh, and what is known about the error.
-
-    Attributes:
-        accuracy: What the solver is asked for on this mesh.
-        coarse_action: The action before the last bisection, while that is being confirmed.
-        mistrust: The factor by which the local error estimates have proved too low.
-    """
-
-    solver: Solver
-    nodes: int
-    accuracy: float = _ROUGH
-    action: float = 0.0
-    error: float = math.inf
-    coarse_action: float | None = None
-    coarse_error: float = 0.0
-    mistrust: float = 1.0
-    stalls: int = 0
+# States up to this size get their Jacobians as matrices.
+_SMALL_STATE = 32
+# What the simplest fields end up with.
+_FEWEST_INTERVALS = 18
 
 
 class Collocation(Method[CollocationState]):
@@ -53,40 +29,23 @@ class Collocation(Method[CollocationState]):
         return "Collocation()"
 
     def memory(self, size: int) -> float:
-        return Relaxation.memory(size)
+        return relaxation_memory(size, _FEWEST_INTERVALS)
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> CollocationState:
-        size = problem.space.size
-        variances = problem.noise.variances(problem.start)
-        invertible = not problem.noise.depends_on_state and bool(
-            variances.min() > 1e-4 * variances.max()
-        )
-        pinned = problem.end.point is not None
-        solver: Solver
-        if size <= _SMALL_STATE or (pinned and not invertible and size <= _LARGEST_DENSE):
-            path = first_path(problem, guess, Descent.points, 2.0)
-            solver = Descent.begin(problem, path, dense=True, cold=guess is None)
-        elif invertible and (pinned or problem.linear.condition < 30):
-            path = first_path(problem, guess, Descent.points, 3.0)
-            solver = Descent.begin(problem, path, dense=False, cold=guess is None)
-        elif pinned:
-            raise ValueError(
-                f"A Point for a state of more than {_LARGEST_DENSE} components needs a constant "
-                "covariance that forces every mode, within a factor of 1e4. Use an Event, or "
-                "Cost(lambda x: weight * distance_to_the_point(x) ** 2), or fewer points."
-            )
-        else:
-            path = first_path(problem, guess, Relaxation.points, 2.0)
-            solver = Relaxation.begin(problem, path, cold=guess is None)
-        return CollocationState(solver, _nodes(path), accuracy=max(_ROUGH, tol / 20))
+        if _suits_descent(problem):
+            return _descent(problem, tol, guess, None)
+        path = first_path(problem, guess, Relaxation.points, 2.0)
+        solver = Relaxation.begin(problem, path, cold=guess is None or guess.p is None)
+        return CollocationState.first(solver, path, tol)
 
     def step(self, problem: Problem, tol: float, state: CollocationState) -> Progress:
-        confirming = state.coarse_action is not None
-        iteration = state.solver.iterate(problem, state.accuracy, final=confirming)
+        iteration = state.solver.iterate(problem, state.goal)
         state.action, nodes = iteration.action, state.nodes
         status, detail = iteration.failure or "running", iteration.detail
-        if iteration.settled:
-            status, detail = _review(problem, tol, state, iteration)
+        if iteration.gave_up:
+            vars(state).update(vars(_descent(problem, tol, None, iteration.lead)))
+        elif iteration.settled:
+            status, detail = review(problem, tol, state, iteration)
         return Progress(iteration.action, iteration.residual, nodes, status, detail)
 
     def finish(self, problem: Problem, state: CollocationState) -> Solution:
@@ -109,57 +68,23 @@ class Collocation(Method[CollocationState]):
         )
 
 
-def _nodes(path: Path) -> int:
-    return path.mesh.weights.numel() + 2
+def _suits_descent(problem: Problem) -> bool:
+    """Descent can do every problem, but is slow on large states unless most modes are forced."""
+    if problem.space.size <= _SMALL_STATE or problem.end.point is not None:
+        return True
+    if problem.noise.depends_on_state or problem.linear.condition > 30:
+        return False
+    variances = problem.noise.variances(problem.start)
+    return bool((variances > 1e-2 * variances.max()).double().mean() > 0.9)
 
 
-def _review(
-    problem: Problem, tol: float, state: CollocationState, iteration: Iteration
-) -> tuple[str, str]:
-    """Decides what follows once the solver has settled. Returns the status and its detail."""
-    path, scale = state.solver.path(problem), iteration.scale
-    errors = interval_errors(problem, path) / scale
-    wait = waiting(problem, path, state.solver.speed_metric())
-    local, cut_off = float(errors.sum()), wait.error / scale
-    tight = tol / 20
-    confirming, state.stalls = state.coarse_action is not None, state.stalls
-    if state.coarse_action is not None:
-        change = abs(iteration.action - state.coarse_action) / scale
-        state.error = change + local + cut_off + iteration.error + 8 * problem.eps
-        if state.error <= tol:
-            return "converged", ""
-        state.coarse_action = None
-        state.stalls += 1
-        if state.stalls > 12:
-            status = "stalled" if iteration.error > tol / 2 else "unresolved"
-            return status, f"The error is still about {state.error:.1e}."
-        if change > tol / 4:
-            state.mistrust = max(state.mistrust, 2 * change / max(state.coarse_error, 1e-300))
-        if cut_off < tol / 4 and local * state.mistrust < tol / 2:
-            # The fine mesh looks good enough, and now needs a confirmation of its own.
-            confirming = False
-    local *= state.mistrust
-    if local > tol / 2 or cut_off > tol / 4 or confirming:
-        # Refining far beyond the other errors would be wasted on a path that will still move.
-        budget = max(tol / 5, cut_off / 100, local / 1e4)
-        if local > 2 * budget:
-            before = path
-            path = refined(path, errors * state.mistrust, budget)
-            if cut_off > tol / 4 and path is not before:
-                wait = waiting(problem, path, state.solver.speed_metric())
-        path = wait.apply(path, scale * tol / 4)
-        state.accuracy = min(_ROUGH, max(tight, budget / 10))
-    elif state.accuracy > tight:
-        state.accuracy = tight
-        if iteration.error > tight:
-            return "running", ""
-        return _review(problem, tol, state, iteration)
+def _descent(
+    problem: Problem, tol: float, guess: Guess | None, lead: Path | None
+) -> CollocationState:
+    dense = problem.space.size <= _SMALL_STATE
+    if lead is None:
+        path = first_path(problem, guess, Descent.points, 2.0 if dense else 3.0)
     else:
-        state.coarse_action, state.coarse_error = iteration.action, local / state.mistrust
-        path = path.bisected()
-    if len(path.mesh) > _MOST_INTERVALS or not -path.edges[0] < 1e15 * path.mesh.widths.min():
-        return "unresolved", (
-            f"It would take {len(path.mesh)} intervals over a time of {-path.edges[0]:.1e}."
-        )
-    state.solver, state.nodes = state.solver.moved(problem, path), _nodes(path)
-    return "running", ""
+        path = lead.with_points(Descent.points)
+    solver = Descent.begin(problem, path, dense, cold=guess is None and lead is None)
+    return CollocationState.first(solver, path, tol)

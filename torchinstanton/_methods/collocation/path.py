@@ -26,6 +26,11 @@ class Path(Record):
     def mesh(self) -> Mesh:
         return Mesh(self.edges, self.x.shape[1])
 
+    @property
+    def node_count(self) -> int:
+        """The Gauss points, and the two ends."""
+        return self.mesh.weights.numel() + 2
+
     def on(self, edges: Tensor) -> "Path":
         """The same path on other intervals. Beyond its own it waits where it is, unforced."""
         t = Mesh(edges, self.mesh.points).times
@@ -33,8 +38,27 @@ class Path(Record):
         x, p = self.mesh.evaluate(self.x, t), self.mesh.evaluate(self.p, t)
         return replace(self, edges=edges - edges[-1], x=x, p=p * inside[..., None])
 
+    def with_points(self, points: int) -> "Path":
+        t = Mesh(self.edges, points).times
+        return replace(self, x=self.mesh.evaluate(self.x, t), p=self.mesh.evaluate(self.p, t))
+
     def bisected(self) -> "Path":
         return self.on(self.mesh.split(torch.full_like(self.mesh.widths, 2, dtype=torch.long)))
+
+
+@dataclass
+class Goal(Record):
+    """What is asked of a solver on one mesh.
+
+    Attributes:
+        accuracy: The relative error that the iteration may leave.
+        counts: Whether the action enters the error estimate, rather than just guiding the mesh.
+        final: Whether this mesh may give the answer.
+    """
+
+    accuracy: float
+    counts: bool = False
+    final: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,6 +69,7 @@ class Iteration:
         scale: What errors are relative to: the action, unless that is lost in rounding.
         error: The relative error that stopping now leaves in the action.
         settled: Whether there is no more to gain at the accuracy asked for.
+        gave_up: Whether a sturdier solver should take over: from `lead`, or from the beginning.
         failure: A status from `REMEDIES`, if the solver has given up.
     """
 
@@ -53,6 +78,8 @@ class Iteration:
     residual: float
     error: float
     settled: bool = False
+    gave_up: bool = False
+    lead: Path | None = None
     failure: str = ""
     detail: str = ""
 
@@ -62,12 +89,8 @@ class Solver(Record, ABC):
     """Solves the discrete equations on one mesh."""
 
     @abstractmethod
-    def iterate(self, problem: Problem, accuracy: float, final: bool) -> Iteration:
-        """One iteration toward a relative `accuracy` of the action.
-
-        Args:
-            final: Whether this mesh may give the answer, rather than just the next mesh.
-        """
+    def iterate(self, problem: Problem, goal: Goal) -> Iteration:
+        """One iteration."""
 
     @abstractmethod
     def path(self, problem: Problem) -> Path:
@@ -78,8 +101,16 @@ class Solver(Record, ABC):
         """p at the start, and x and p at the end."""
 
     @abstractmethod
-    def moved(self, problem: Problem, path: Path) -> Self:
-        """A solver that goes on from this one's path on another mesh."""
+    def moved(self, problem: Problem, path: Path, off_pace: bool) -> Self:
+        """A solver that goes on from this one's path on another mesh.
+
+        Args:
+            off_pace: Whether H is far from zero along the way, rather than at the ends.
+        """
+
+    @abstractmethod
+    def memory(self, size: int, intervals: int) -> float:
+        """The bytes that such a solver needs on a mesh."""
 
     def speed_metric(self) -> Tensor | None:
         """Weights `(n,)` that stand in for a⁻¹, if this solver can wait at saddles."""

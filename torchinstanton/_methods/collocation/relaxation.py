@@ -1,13 +1,11 @@
-"""Accelerated relaxation of the whole path, for fields with any covariance.
+"""Accelerated relaxation of the whole path, for large states with any covariance.
 
 Each iteration evaluates drift and adjoint on the whole path, and then solves the linear part of
 Hamilton's equations exactly, p first. The nonlinearity is switched on in steps, which keeps the
 iteration stable and on the branch that grows out of the linear response.
 """
 
-import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import torch
@@ -15,78 +13,74 @@ from torch import Tensor
 
 from ..._problem.problem import Problem
 from ..anderson import Anderson
+from ..reach import aim_at_level
+from .homotopy import Homotopy
 from .mesh import Mesh
-from .modal_noise import modal_variances
-from .path import Iteration, Path, Solver
-from .propagator import Propagator
+from .modal import ModalEquations, as_modes, as_real
+from .path import Goal, Iteration, Path, Solver
+from .stability import largest_ratio
 
-import os
-P = lambda k, d: float(os.environ.get(k, d))
-_HISTORY_BYTES = 2**30
-_LONGEST_HISTORY = int(P("MEM", 60))
+_HISTORY_BYTES = 2**29
+_SHORTEST_HISTORY, _LONGEST_HISTORY = 6, 60
+_WORKING_PATHS = 36
+# The residual at which a strength below 1 has served its purpose.
+_ON_THE_WAY = 0.03
+# A symmetry of the problem gives a ratio of 1, to the accuracy of the fine measurement.
+_CLEARLY_STABLE, _NEUTRAL, _CLEARLY_UNSTABLE = 0.8, 1.003, 1.25
 
 
-class _Operators:
-    """What depends on the problem and the mesh alone."""
+def _history_length(entry_bytes: int) -> int:
+    return min(_LONGEST_HISTORY, max(_SHORTEST_HISTORY, _HISTORY_BYTES // entry_bytes))
 
-    def __init__(self, problem: Problem, mesh: Mesh) -> None:
-        rates = problem.linear.rates
-        # Growth is left to the nonlinear term, which also knows how it saturates.
-        self.rates = rates - rates.real.clamp(min=0)
-        self.propagator = Propagator(mesh, self.rates)
-        self.variances, self.diagonal = modal_variances(problem)
-        self.weights = mesh.weights[..., None] * problem.linear.weights
 
-    def dot(self, p: Tensor, x: Tensor) -> Tensor:
-        return torch.vdot((self.weights * p).flatten(), x.flatten()).real
+def relaxation_memory(size: int, intervals: int) -> float:
+    """The peak in bytes: working copies of the path, the propagator, and the history."""
+    path_bytes = 8 * size * intervals * Relaxation.points
+    return float(path_bytes * (_WORKING_PATHS + 2 * _history_length(2 * path_bytes)))
 
 
 @dataclass
 class Relaxation(Solver):
-    """Attributes:
-    modes: `(2, intervals, points, modes)`: x − start, and p divided by the multiplier.
+    """Anderson-accelerated fixed-point iteration.
+
+    Attributes:
+        modes: `(2, intervals, points, modes)`: x − start, and p divided by the multiplier.
+        norms: What makes the residual relative, in x and in p.
+        ratio: The largest ratio of `largest_ratio`, once it has been measured.
+        restarts: How often the nonlinearity has been switched off to begin again.
     """
 
-    points: ClassVar[int] = int(P("Q", 5))
+    points: ClassVar[int] = 5
 
     edges: Tensor
     modes: Tensor
     multiplier: float
-    strength: float
+    homotopy: Homotopy
     anderson: Anderson
-    reached: list[float] = field(default_factory=list)
-    anchors: list[Tensor] = field(default_factory=list)
     norms: Tensor | None = None
-    steps: int = 0
-    best: float = math.inf
-    best_step: int = 0
-    last_action: float = math.inf
-    _operators: _Operators | None = field(default=None, init=False)
-
-    @staticmethod
-    def memory(size: int) -> float:
-        return 8.0 * size * 150 * 40
+    ratio: float | None = None
+    restarts: int = 0
+    _equations: ModalEquations | None = field(default=None, init=False)
 
     @classmethod
     def begin(cls, problem: Problem, path: Path, cold: bool) -> Self:
-        solver = cls._at(problem, path, 0.0 if cold else 1.0)
-        return solver
-
-    @classmethod
-    def _at(cls, problem: Problem, path: Path, strength: float) -> Self:
         linear = problem.linear
-        multiplier = path.multiplier if problem.end.level is not None else problem.end.gain
+        multiplier = problem.end.gain if problem.end.level is None else path.multiplier
         x, p = linear.to_modes(path.x - problem.start), linear.to_modes(path.p, dual=True)
         modes = torch.stack([x, p / (multiplier or 1.0)])
-        memory = min(_LONGEST_HISTORY, max(8, _HISTORY_BYTES // modes.nbytes))
-        return cls(path.edges, modes, multiplier, strength, Anderson(memory))
+        if linear.rates.is_complex():
+            modes = modes.to(linear.rates.dtype)
+        memory = _history_length(modes.nbytes)
+        solver = cls(path.edges, modes, multiplier, Homotopy(1.0), Anderson(memory))
+        if cold:
+            solver._restart(problem)
+        return solver
 
-    def moved(self, problem: Problem, path: Path) -> Self:
-        return self._at(problem, path, 1.0)
+    def moved(self, problem: Problem, path: Path, off_pace: bool) -> Self:
+        return replace(self.begin(problem, path, False), ratio=self.ratio, restarts=self.restarts)
 
-    @cached_property
-    def mesh(self) -> Mesh:
-        return Mesh(self.edges, self.points)
+    def memory(self, size: int, intervals: int) -> float:
+        return relaxation_memory(size, intervals)
 
     def path(self, problem: Problem) -> Path:
         x = problem.start + problem.linear.from_modes(self.modes[0])
@@ -94,85 +88,124 @@ class Relaxation(Solver):
         return Path(self.edges, x, p, self.multiplier)
 
     def ends(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-        linear, unit = problem.linear, self.mesh.element
-        first_p = self.multiplier * unit.left @ linear.from_modes(self.modes[1, 0], dual=True)
-        last_x = problem.start + unit.right @ linear.from_modes(self.modes[0, -1])
-        return first_p, last_x, self.multiplier * problem.observe(last_x)[1]
+        equations = self._bound(problem)
+        first_p = problem.linear.from_modes(self.modes[1, 0], dual=True)
+        last_x = problem.start + equations.last(self.modes[0])
+        last_p = problem.observe(last_x)[1]
+        first_p = equations.mesh.element.left @ first_p
+        return self.multiplier * first_p, last_x, self.multiplier * last_p
+
+    def iterate(self, problem: Problem, goal: Goal) -> Iteration:
+        homotopy = self.homotopy
+        image, multiplier, estimate = self._image(problem)
+        if self.norms is None:
+            weights = self._bound(problem).weights.sqrt()
+            sizes = as_real(weights * image).view(2, -1).norm(dim=1)
+            self.norms = weights / sizes.view(2, 1, 1, 1)
+        difference = as_real((image - self.modes) * self.norms)
+        numbers = torch.stack([difference.norm(), multiplier, estimate]).tolist()
+        residual, self.multiplier, action = numbers
+        # Only an event's action is stationary, so that its error is the residual's square.
+        power = 1 if problem.end.level is None else 2
+        enough = goal.accuracy ** (1 / power if goal.counts else 1 / 2)
+        # The margin on the last mesh is for the multiplier and the path.
+        enough = max(enough * (0.1 if goal.final else 0.3), 8 * problem.eps)
+        report = Iteration(action, abs(action), residual, 3 * residual**power)
+        if homotopy.is_lost(residual, patience=max(30, self.anderson.memory)) or action == 0:
+            return self._retreat(problem, goal, report)
+        if homotopy.strength == 0 or (homotopy.strength < 1 and residual < _ON_THE_WAY):
+            self._jump(homotopy.advance(image))
+        elif homotopy.strength == 1 and residual < enough:
+            self.modes = image
+            self.anderson.forget_last()
+            return self._conclude(problem, goal, report)
+        else:
+            self.modes = as_modes(self.anderson.mix(as_real(image), difference), image)
+        return report
+
+    def _bound(self, problem: Problem) -> ModalEquations:
+        if self._equations is None:
+            self._equations = ModalEquations(problem, Mesh(self.edges, self.points))
+        return self._equations
 
     def _image(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-        if self._operators is None:
-            self._operators = _Operators(problem, self.mesh)
-        ops, linear, unit = self._operators, problem.linear, self.mesh.element
+        """The plain iteration's next modes and multiplier, and the action."""
+        equations, linear, strength = self._bound(problem), problem.linear, self.homotopy.strength
         x_modes, p_modes = self.modes
-        x = problem.start + linear.from_modes(x_modes)
-        p = linear.from_modes(p_modes, dual=True)
-        drift, adjoint = problem.drift_and_adjoint(x.flatten(0, 1), p.flatten(0, 1))
-        nonlinear = self.strength * (linear.to_modes(drift.view_as(x)) - ops.rates * x_modes)
-        coupling = linear.to_modes(adjoint.view_as(x), dual=True) - ops.rates.conj() * p_modes
-        last = unit.right @ x[-1]
+        x = linear.from_modes(x_modes).add_(problem.start)
+        p = linear.from_modes(p_modes, dual=True).flatten(0, 1)
+        # The term from a(x) is quadratic in p, so it needs p at its true size.
+        size = (self.multiplier or 1.0) if problem.noise.depends_on_state else 1.0
+        drift, adjoint = problem.drift_and_adjoint(x.flatten(0, 1), p if size == 1 else size * p)
+        nonlinear = equations.remainder(drift, x_modes)
+        coupling = equations.remainder(adjoint if size == 1 else adjoint / size, p_modes, dual=True)
+        if strength < 1:
+            nonlinear, coupling = nonlinear.mul_(strength), coupling.mul_(strength)
+        last = equations.mesh.element.right @ x[-1]
         value, slope = problem.observe(last)
-        slope_modes = linear.to_modes(slope, dual=True)
-        new_p = ops.propagator.backward(self.strength * coupling, slope_modes)
-        forcing = ops.variances * new_p
-        power = ops.dot(new_p, forcing)
-        level = problem.end.level
-        multiplier = power.new_tensor(problem.end.gain)
-        # ∫⟨p, b − ẋ⟩ by the adjoint equation
-        free = ops.dot(new_p, nonlinear) - self.strength * ops.dot(coupling, x_modes) - slope @ (last - problem.start)
-        if level is not None:
-            if P("LIN", 0):
-                response = ops.propagator.backward(torch.zeros_like(new_p), slope_modes)
-                multiplier = (level - value + slope @ (last - problem.start) - ops.dot(response, nonlinear)) / ops.dot(response, forcing)
-            else:
-                multiplier = (level - value - free) / power
-            action = multiplier * (level - value - free) - multiplier**2 * power / 2
+        new_p = equations.propagator.backward(coupling, linear.to_modes(slope, dual=True))
+        forcing = equations.forcing(x, new_p)
+        power = equations.dot(new_p, forcing)
+        if problem.end.level is None:
+            multiplier = power.new_tensor(problem.end.gain)
         else:
-            action = multiplier**2 * power / 2
-        new_x = ops.propagator.forward(nonlinear + multiplier * forcing)
-        return torch.stack([new_x, new_p]), multiplier, action
+            # What the observable would gain without noise: ∫⟨p, b − ẋ⟩, by the adjoint equation.
+            free = equations.dot(new_p, nonlinear) - equations.dot(coupling, x_modes)
+            multiplier = (problem.end.level - value - free + slope @ (last - problem.start)) / power
+        new_x = equations.propagator.forward(nonlinear.addcmul_(forcing, multiplier))
+        return torch.stack([new_x, new_p]), multiplier, multiplier**2 * power / 2
 
-    def iterate(self, problem: Problem, accuracy: float, final: bool) -> Iteration:
-        image, multiplier, action_t = self._image(problem)
-        ops = self._operators
-        if self.norms is None or self.strength == 0:
-            w = ops.weights ** P("WP", 0.5)
-            self.norms = w / (w * image).flatten(1).norm(dim=1).view(2, 1, 1, 1)
-        difference = torch.view_as_real((image - self.modes) * self.norms).flatten()
-        residual, self.multiplier, action = torch.stack([difference.norm(), multiplier, action_t]).tolist()
-        if P("V", 0): print(f"  th={self.strength:.3f} K={len(self.mesh)} r={residual:.2e} S={action:.9f} mu={self.multiplier:.7f}")
-        self.steps += 1
-        if self.steps == 1: self.first = residual
-        if residual < self.best:
-            self.best, self.best_step = residual, self.steps
-        goal = P("GOAL", 0.03) if self.strength < 1 else math.sqrt(accuracy) * (0.1 if final else 0.3)
-        if self.strength == 0 or (self.strength < 1 and residual < goal):
-            self.modes = image
-            self.reached, self.anchors = [*self.reached[-1:], self.strength], [*self.anchors[-1:], image]
-            stride = 1 if self.strength == 0 else (self.reached[1] - self.reached[0]) * min(3, (P("R0", 0.5) / self.first))
-            self._aim(self.strength + stride)
-            return Iteration(action, action, residual, 1.0)
-        if self.reached and ((self.steps == 1 and residual > 1.5 * P("R0", 0.5)) or not residual < 1e3 or self.steps > self.best_step + 30):
-            shrink = P("R0", 0.5) / residual if self.steps == 1 else 0.5
-            self._aim(self.reached[-1] + (self.strength - self.reached[-1]) * shrink)
-            return Iteration(action, action, residual, 1.0)
-        if self.strength == 1 and residual < goal:
-            self.modes = image
-            self.anderson.forget_last()
-            return Iteration(action, action, residual, residual**2, settled=True)
-        beta = P("BETA", 1)
-        mixed = self.anderson.mix(torch.view_as_real(torch.lerp(self.modes, image, beta)).flatten(), difference)
-        self.modes = torch.view_as_complex(mixed.view(*image.shape, 2))
-        return Iteration(action, action, residual, 1.0)
+    def _jump(self, modes: Tensor) -> None:
+        self.modes, self.norms, self.anderson = modes, None, Anderson(self.anderson.memory)
 
-    def _aim(self, strength: float) -> None:
-        self.strength = min(1.0, strength)
-        self.modes = self.anchors[-1]
-        if len(self.anchors) == 2:
-            share = (self.strength - self.reached[0]) / (self.reached[1] - self.reached[0])
-            self.modes = torch.lerp(self.anchors[0], self.anchors[1], share)
-        self.steps, self.best, self.best_step = 0, math.inf, 0
-        if P("KEEP", 0):
-            self.anderson.forget_last()
+    def _restart(self, problem: Problem) -> None:
+        """Goes to the linear response, with the nonlinearity off."""
+        equations = self._bound(problem)
+        x = problem.start.expand(*self.modes.shape[1:3], -1)
+        modes = torch.zeros_like(self.modes)
+        if problem.end.level is not None:
+
+            def respond(momentum: Tensor) -> Tensor:
+                return equations.last(equations.linear_response(x, momentum)[0])
+
+            modes[0] = equations.linear_response(x, aim_at_level(problem, problem.start, respond))[
+                0
+            ]
+        self.homotopy = Homotopy(0.0)
+        self.restarts += 1
+        self._jump(modes)
+
+    def _retreat(self, problem: Problem, goal: Goal, report: Iteration) -> Iteration:
+        homotopy = self.homotopy
+        if homotopy.strength == 1 and 10 * homotopy.best > report.residual < 1e4 * problem.eps:
+            # Rounding errors in the drift allow no better.
+            return self._conclude(problem, goal, report)
+        if (modes := homotopy.retreat()) is not None:
+            self._jump(modes)
+        elif homotopy.strength == 1 and not homotopy.anchors and self.restarts < 3:
+            self._restart(problem)
         else:
-            self.anderson = Anderson(self.anderson.memory)
-            self.norms = None
+            if homotopy.anchors:
+                self._jump(homotopy.anchors[-1])
+            return replace(report, gave_up=True)
+        return report
+
+    def _conclude(self, problem: Problem, goal: Goal, report: Iteration) -> Iteration:
+        self.homotopy = Homotopy(1.0)
+        rough = self.ratio is None
+        if self.ratio is None or (goal.final and self.ratio > _CLEARLY_STABLE):
+            path = self.path(problem)
+            self.ratio, pushed = largest_ratio(problem, path, self.anderson.memory, rough)
+            if self.ratio > (_CLEARLY_UNSTABLE if rough else _NEUTRAL):
+                return replace(report, gave_up=True, lead=pushed)
+        if goal.final and problem.end.level is not None:
+            self._meet_level(problem, problem.end.level)
+        return replace(report, settled=True)
+
+    def _meet_level(self, problem: Problem, level: Tensor) -> None:
+        """Removes the last miss of the observable, which is of the order of the residual."""
+        equations = self._bound(problem)
+        x = problem.start + problem.linear.from_modes(self.modes[0])
+        value, slope = problem.observe(equations.mesh.element.right @ x[-1])
+        response = equations.linear_response(x, slope)[0]
+        self.modes[0] += (level - value) / (slope @ equations.last(response)) * response

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._problem.problem import Problem
-from ..collocation.modal_noise import modal_variances
+from ..modal_noise import modal_variances
 
 
 class ForcedModes(ABC):
@@ -15,6 +15,9 @@ class ForcedModes(ABC):
 
     Attributes:
         index: Picks the forced modes from all modes.
+        neutral: Marks those that have no linear restoring force.
+        least_rate: A singular covariance gives a seminorm, in which a path seems to stop wherever
+            its forced part turns round. It is taken to grow at this rate at least.
     """
 
     def __init__(self, problem: Problem, index: Tensor | slice) -> None:
@@ -22,6 +25,9 @@ class ForcedModes(ABC):
         self.index = index
         self.rates = problem.linear.rates[index]
         self.weights = problem.linear.weights[index]
+        self.neutral = self.rates.real >= -problem.linear.resolution
+        blind = not problem.noise.variances(problem.start).all() and not self.neutral.any()
+        self.least_rate = float(-self.rates.real.max()) / 2 if blind else 0.0
 
     @abstractmethod
     def apply(self, p: Tensor, x: Tensor | None = None) -> Tensor:
@@ -32,8 +38,8 @@ class ForcedModes(ABC):
         """Real rows with the squared length ⟨p, a(x) p⟩."""
 
     @abstractmethod
-    def chords(self, x: Tensor) -> Tensor:
-        """The distances between successive rows in the noise norm, which may be a seminorm."""
+    def chords(self, x: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
+        """The noise norm of `stretch` times the differences of rows over the forced modes."""
 
     @abstractmethod
     def response(self, p: Tensor, rates: Tensor) -> Tensor:
@@ -62,8 +68,8 @@ class _Independent(ForcedModes):
     def whiten(self, p: Tensor, x: Tensor) -> Tensor:
         return real_rows((self.weights * self.variances).sqrt() * p)
 
-    def chords(self, x: Tensor) -> Tensor:
-        moves = x[:, self.index].diff(dim=0)
+    def chords(self, x: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
+        moves = stretch * x.diff(dim=0)
         return self.dot(moves / self.variances, moves).sqrt()
 
     def response(self, p: Tensor, rates: Tensor) -> Tensor:
@@ -84,10 +90,9 @@ class _Coupled(ForcedModes):
         states = self.problem.start + linear.from_modes(x)
         return self.problem.noise.root(states, linear.from_modes(p, dual=True))
 
-    def chords(self, x: Tensor) -> Tensor:
-        offsets = self.problem.linear.from_modes(x)
-        moves = offsets.diff(dim=0)
-        middles = self.problem.start + offsets[:-1] + moves / 2
+    def chords(self, x: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
+        moves = self.problem.linear.from_modes(stretch * x.diff(dim=0))
+        middles = self.problem.start + self.problem.linear.from_modes((x[:-1] + x[1:]) / 2)
         return (moves * self.problem.noise.solve(middles, moves)).sum(-1).clamp(min=0).sqrt()
 
     def response(self, p: Tensor, rates: Tensor) -> Tensor:

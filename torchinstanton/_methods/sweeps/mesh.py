@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._problem.linear import LinearPart
-from ..collocation.first_path import _interpolate as interpolate
+from ..interpolation import interpolate
 
 # The most that one step may add to the time before the end, as a share of it.
 _GROWTH = 0.5
@@ -25,10 +25,8 @@ def graded_times(linear: LinearPart, steps: int) -> Tensor:
     return _from_fixed_point(-math.log(steps) / slowest * shape / shape[0])
 
 
-def equal_arclength(
-    t: Tensor, travelled: Tensor, steps: int, linear: LinearPart
-) -> tuple[Tensor, Tensor]:
-    """The times that cut a path into equal lengths, and their fractional indices among `t`.
+def equal_arclength(t: Tensor, travelled: Tensor, steps: int, linear: LinearPart) -> Tensor:
+    """The times that cut a path into equal lengths.
 
     Args:
         travelled: The length up to each node, which must be positive at the last.
@@ -38,7 +36,7 @@ def equal_arclength(
     s = travelled / travelled[-1] * (1 - 1e-9) + 1e-9 * index / index[-1]
     # A path leaves a fixed point exponentially, so its time is about linear in log s.
     knots, wanted = s[1:].log(), fractions(steps, t.device)[1:].log()
-    slope = (t[2] - t[1]) / (knots[1] - knots[0])
+    slope = (t[4] - t[1]) / (knots[3] - knots[0])
     times = interpolate(knots, t[1:, None], wanted)[:, 0] + slope * (wanted - knots[0]).clamp(max=0)
     # Along a neutral mode the steps would outgrow what an explicit scheme can follow.
     offset = 2 / linear.slowest_decay if linear.slowest_decay else -times[(steps - 1) // 2]
@@ -47,19 +45,43 @@ def equal_arclength(
     age = wanted_age.cummin(0).values
     times = torch.where((age < wanted_age).flip(0), offset - (age + ramp).exp().flip(0), times)
     times[-1] = 0
-    logs = interpolate(t[1:], knots[:, None], times)[:, 0] + (times - t[1]).clamp(max=0) / slope
-    positions = interpolate(s, index[:, None], logs.exp())[:, 0]
-    return _from_fixed_point(times), torch.nn.functional.pad(positions, (1, 0))
+    return _from_fixed_point(times)
 
 
-def resample(rows: Tensor, positions: Tensor, chunk: int) -> Tensor:
-    """The rows at fractional indices, by linear interpolation."""
-    below = positions.long().clamp(max=len(rows) - 2)
-    share = (positions - below)[:, None].to(rows.dtype)
-    result = rows.new_empty(len(positions), rows.shape[1])
-    for part, low, weight in zip(*(v.split(chunk) for v in (result, below, share)), strict=True):
-        torch.lerp(rows[low], rows[low + 1], weight, out=part)
+def carry_states(t: Tensor, x: Tensor, times: Tensor, chunk: int) -> Tensor:
+    """The rows `x` at other `times`, by linear interpolation."""
+    finite = int(t[0].isinf())
+    result = x.new_zeros(len(times), x.shape[1])
+    for part, at in zip(result[finite:].split(chunk), times[finite:].split(chunk), strict=True):
+        later, _, share = _locate(t[finite:], at)
+        torch.lerp(x[finite:][later], x[finite:][later - 1], share.to(x.dtype), out=part)
     return result
+
+
+def carry_momenta(t: Tensor, p: Tensor, times: Tensor, rates: Tensor, chunk: int) -> Tensor:
+    """The rows `p` at other `times`. Only what the linear equation leaves out is interpolated."""
+    first, finite = int(t[0].isinf()), int(times[0].isinf())
+    t, p, rates = t[first:], p[first:], rates.conj()
+    result = p.new_zeros(len(times), p.shape[1])
+    for part, at in zip(result[finite:].split(chunk), times[finite:].split(chunk), strict=True):
+        later, h, share = _locate(t, at)
+        z = rates * h
+        decay = z.real.clamp(max=-1e-12)
+        shape = (share * decay).expm1() / decay.expm1()
+        torch.add(((share * z).exp() - shape * z.exp()) * p[later], shape * p[later - 1], out=part)
+    early = int((times < t[0]).sum())
+    ages = times[finite:early, None]
+    # Neutral modes fade like a power of t. Too small a momentum is safer than too large a one.
+    fading = torch.minimum(rates.real * (t[0] - ages), 2 * (t[0] / ages).log())
+    result[finite:early] *= ((rates - rates.real) * (t[0] - ages) + fading).exp()
+    return result
+
+
+def _locate(t: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The next node after each time, the step that ends there, and the share of it that is left."""
+    later = torch.searchsorted(t, times).clamp(1, len(t) - 1)
+    h = t[later] - t[later - 1]
+    return later, h[:, None], ((t[later] - times) / h).clamp(0, 1)[:, None]
 
 
 def _from_fixed_point(times: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._problem.problem import Problem
 from ..base import Guess
-from ..collocation.reach import aim_at_level
+from ..reach import aim_at_level
 from .equations import Equations
 
 

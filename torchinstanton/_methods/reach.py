@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
-from .expansion import Expansion
+from .._problem.problem import Problem
 
 
 def aim_at_level(problem: Problem, origin: Tensor, respond: Callable[[Tensor], Tensor]) -> Tensor:
@@ -21,8 +20,8 @@ def aim_at_level(problem: Problem, origin: Tensor, respond: Callable[[Tensor], T
     miss = level - value
     if miss == 0:
         return torch.zeros_like(origin)
-    if slope.isfinite().all() and slope @ respond(slope) > 0:
-        momentum = _scaled_to_level(problem, origin, slope, respond(slope))
+    if slope.isfinite().all() and slope @ (direction := respond(slope)) > 0:
+        momentum = _scaled_to_level(problem, origin, slope, direction)
         if momentum is not None:
             return momentum
     # At a critical point of the observable, power iteration finds its softest direction.
@@ -61,24 +60,3 @@ def _scaled_to_level(
         if multiple is not None:
             multiple = first_crossing(multiple * scales(-decades, 0, 17))
     return None if multiple is None else multiple * momentum
-
-
-def reach_level(expansion: Expansion, move: bool) -> tuple[Tensor, float]:
-    """Nodes that meet the event if they may `move`, and the observable's change per multiplier."""
-    problem, nodes = expansion.problem, expansion.value.nodes
-
-    def response(momentum: Tensor) -> Tensor:
-        load = torch.zeros_like(nodes)
-        load[-1] = momentum
-        return expansion.precondition(load)
-
-    if move:
-        nodes = nodes + response(aim_at_level(problem, problem.start + nodes[-1], lambda p: response(p)[-1]))
-    value, slope = problem.observe(problem.start + nodes[-1])
-    compliance = float(slope @ response(slope)[-1])
-    action = float(expansion.functional.evaluate(nodes).action)
-    if action > 0:
-        distance = float(problem.end.level - problem.observe(problem.start)[0])
-        if distance:
-            compliance = min(compliance or 1e300, 30 * distance**2 / action)
-    return nodes, compliance if compliance > 0 else 1.0

@@ -1,0 +1,161 @@
+"""Whether a solution of Hamilton's equations is a minimum of the action.
+
+A change a·q of the forcing changes the action by ½(⟨q,aq⟩ − ⟨δx,Hₓₓ δx⟩), where δx is the
+linearised response. The path is a minimum if the second term, over the first, stays below 1.
+Lanczos' method looks for the largest such ratio.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem
+from ..anderson import Anderson
+from .modal import ModalEquations, as_modes, as_real
+from .path import Path
+
+_MOST_DIRECTIONS = 20
+_MOST_SWEEPS = 100
+
+
+class _Linearisation:
+    """Second derivatives of H along the path, by differences of first ones in bounded chunks."""
+
+    def __init__(self, problem: Problem, path: Path, memory: int, tolerance: float) -> None:
+        self.problem, self.path, self.tolerance = problem, path, tolerance
+        self.equations = ModalEquations(problem, path.mesh)
+        self.x, self.p = path.x.flatten(0, 1), path.p.flatten(0, 1)
+        self.last = path.mesh.element.right @ path.x[-1]
+        self.slope = problem.observe(self.last)[1]
+        drift, self.force = problem.drift_and_adjoint(self.x, self.p)
+        self.flow = self._with_noise(drift, self.x)
+        self.nudge = math.sqrt(problem.eps) * self.x.norm()
+        self.weights = self.equations.weights.sqrt()
+        # Both maps are affine, so what one solve has learnt serves the next.
+        self.forward_history, self.backward_history = Anderson(memory), Anderson(memory)
+
+    def respond(self, forcing: Tensor) -> Tensor:
+        """δx in modes."""
+        equations = self.equations
+
+        def image(modes: Tensor) -> Tensor:
+            change = equations.linear.from_modes(modes).flatten(0, 1)
+            step = self.nudge / change.norm()
+            x = torch.addcmul(self.x, step, change)
+            rate = (self._with_noise(self.problem.velocity(x), x) - self.flow) / step
+            return equations.propagator.forward(equations.remainder(rate, modes) + forcing)
+
+        first = equations.propagator.forward(forcing)
+        return self._solve(image, first, self.forward_history, self.tolerance)
+
+    def curvature(self, modes: Tensor) -> tuple[Tensor, Tensor]:
+        """Hₓₓ δx along the path, and its counterpart from the observable at the end."""
+        linear = self.equations.linear
+        change = linear.from_modes(modes).flatten(0, 1)
+        step = self.nudge / change.norm()
+        force = self.problem.drift_and_adjoint(self.x + step * change, self.p)[1]
+        slope = self.problem.observe(self.last + step * self.equations.last(modes))[1]
+        along = linear.to_modes((force - self.force) / step, dual=True).view_as(modes)
+        return along, self.path.multiplier * (slope - self.slope) / step
+
+    def pull_back(self, along: Tensor, at_end: Tensor) -> Tensor:
+        """δp in modes. It only proposes the next direction, so it may be rougher."""
+        equations = self.equations
+        end = equations.linear.to_modes(at_end, dual=True)
+
+        def image(modes: Tensor) -> Tensor:
+            change = equations.linear.from_modes(modes, dual=True).flatten(0, 1)
+            step = 1e-2 * self.p.norm() / change.norm()
+            force = self.problem.drift_and_adjoint(self.x, self.p + step * change)[1]
+            source = equations.remainder((force - self.force) / step, modes, dual=True)
+            return equations.propagator.backward(source + along, end)
+
+        first = equations.propagator.backward(along, end)
+        return self._solve(image, first, self.backward_history, 3 * self.tolerance)
+
+    def _with_noise(self, drift: Tensor, x: Tensor) -> Tensor:
+        noise = self.problem.noise
+        return drift + noise.apply(x, self.p) if noise.depends_on_state else drift
+
+    def _solve(
+        self, image: Callable[[Tensor], Tensor], modes: Tensor, history: Anderson, tolerance: float
+    ) -> Tensor:
+        history.forget_last()
+        for _ in range(_MOST_SWEEPS if modes.any() else 0):
+            new = image(modes)
+            residual = as_real((new - modes) * self.weights)
+            modes = as_modes(history.mix(as_real(new), residual), new)
+            if not residual.norm() > tolerance * as_real(new * self.weights).norm():
+                break
+        return modes
+
+
+def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tuple[float, Path]:
+    """The largest ratio found, and the path pushed a little in its direction.
+
+    Args:
+        rough: Whether to settle for a few percent, from the part of the path that is forced.
+    """
+    part = _forced_part(problem, path).with_points(3) if rough else path
+    linearisation = _Linearisation(problem, part, memory, 0.1 if rough else 1e-3)
+    equations, linear = linearisation.equations, problem.linear
+    p = linear.to_modes(part.p, dual=True)
+    norm = equations.dot(p, equations.forcing(part.x, p)).sqrt()
+    # An event's observable stays put, to first order, along directions orthogonal to p.
+    fixed = [] if problem.end.level is None else [p / norm]
+    directions: list[Tensor] = []
+    responses: list[Tensor] = []
+    ratios = norm.new_zeros(_MOST_DIRECTIONS, _MOST_DIRECTIONS)
+    values, mixtures = norm.new_zeros(0), ratios[:1, :1]
+    direction, sizes = _random_direction(problem, part), 1.0
+    variances = problem.noise.variances(problem.start)
+    forced_modes = float(variances.sum() ** 2 / variances.square().sum())
+    for count in range(_MOST_DIRECTIONS):
+        forcing = equations.forcing(part.x, direction)
+        for earlier in fixed + directions:
+            direction = direction - equations.dot(earlier, forcing) * earlier
+        forcing = equations.forcing(part.x, direction)
+        size = float(equations.dot(direction, forcing).sqrt())
+        sizes *= size if count else 1.0
+        # Lanczos' polynomial at 1 is the factor by which an unstable direction has been amplified.
+        amplified = float((1 - values).prod()) > 20 * math.sqrt(2 * forced_modes) * sizes
+        if not size > 0 or amplified or (count and values[-1] > 1.5):
+            break
+        directions.append(direction / size)
+        responses.append(linearisation.respond(forcing / size))
+        along, at_end = linearisation.curvature(responses[-1])
+        row = [equations.dot(along, x) + at_end @ equations.last(x) for x in responses]
+        ratios[count, : count + 1] = torch.stack(row).nan_to_num(0, 0, 0)
+        values, mixtures = torch.linalg.eigh(ratios[: count + 1, : count + 1])
+        direction = linearisation.pull_back(along, at_end)
+    if not directions:
+        return 0.0, path
+    weights = (0.2 * norm * mixtures[:, -1]).to(p.dtype)
+    x = linear.from_modes(torch.tensordot(weights, torch.stack(responses), 1))
+    p = linear.from_modes(torch.tensordot(weights, torch.stack(directions), 1), dual=True)
+    push = Path(part.edges, x, p).with_points(path.mesh.points)
+    pushed = replace(path, x=path.x.clone(), p=path.p.clone())
+    pushed.x[-len(x) :] += push.x
+    pushed.p[-len(x) :] += push.p
+    return float(values[-1]), pushed
+
+
+def _forced_part(problem: Problem, path: Path) -> Path:
+    p = path.p.flatten(0, 1)
+    power = (p * problem.noise.apply(path.x.flatten(0, 1), p)).sum(1).view_as(path.mesh.weights)
+    spent = (power * path.mesh.weights).sum(1).cumsum(0)
+    first = int((spent < 1e-3 * spent[-1]).sum())
+    return Path(path.edges[first:], path.x[first:], path.p[first:], path.multiplier)
+
+
+def _random_direction(problem: Problem, path: Path) -> Tensor:
+    """A momentum in modes that has no symmetry, and is large while the path is forced."""
+    p = path.p.flatten(0, 1)
+    power = (p * problem.noise.apply(path.x.flatten(0, 1), p)).sum(1, keepdim=True).clamp(min=0)
+    spent = (power * path.mesh.weights.view(-1, 1)).cumsum(0)
+    early, late = problem.space.random(2, problem.space.size)
+    direction = power.sqrt() * torch.lerp(early, late, spent / spent[-1])
+    return problem.linear.to_modes(direction.view_as(path.p), dual=True)
