@@ -87,17 +87,21 @@ def test_the_derivative_includes_the_start_of_a_finite_duration(end):
     assert_matches_differences(solve, [*THETA, -0.3], 1e-4, tol=1e-10)
 
 
-@pytest.mark.parametrize("end", ["event", "cost"])
-@pytest.mark.parametrize(
-    "method", [ti.ArclengthSweep(256), ti.TimeSweep(512, -8.0)], ids=["arclength", "time"]
-)
-def test_the_sweeps_give_the_derivative_to_their_own_order(method, end):
-    def solve(theta, **options):
-        model = planar(theta[0] * torch.tensor(THETA, dtype=theta.dtype))
-        start = ti.fixed_point(model, ORIGIN).x
-        return ti.solve(model, start, ENDS[end](theta[0] / 2), method=method, **options)
+SWEEPS = {"arclength": ti.ArclengthSweep, "time": lambda steps: ti.TimeSweep(steps, -8.0)}
 
-    assert_matches_differences(solve, [1.0], 2e-3, tol=1e-9)
+
+@pytest.mark.parametrize(("sweep", "end"), [("arclength", "event"), ("time", "cost")])
+def test_the_derivative_from_a_sweep_converges_at_the_order_of_its_action(sweep, end):
+    def derivative(method):
+        scale = leaf(1.0)
+        model = planar(scale * scale.new_tensor(THETA))
+        start = ti.fixed_point(model, ORIGIN).x
+        ti.solve(model, start, ENDS[end](scale / 2), method=method).action.backward()
+        return float(scale.grad)
+
+    exact = derivative(ti.Collocation())
+    coarse, fine = (abs(derivative(SWEEPS[sweep](steps)) - exact) for steps in (128, 256))
+    assert math.log2(coarse / fine) == pytest.approx(2, abs=0.3)
 
 
 def test_the_derivative_is_right_when_the_saddle_at_the_end_moves():

@@ -149,7 +149,10 @@ class PlainBurgers(nn.Module):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("value", "reference"), [(-3.0, 5.2014852), (-10.0, 25.272441)])
+@pytest.mark.parametrize(
+    ("value", "reference"),
+    [(-3.0, 5.2014852), pytest.param(-10.0, 25.272441, marks=pytest.mark.slow)],
+)
 def test_burgers_as_one_plain_forward_gives_the_reference(value, reference, dtype):
     """The references come from a direct minimisation over the forcing."""
     built_in = Burgers()

@@ -323,6 +323,13 @@ def test_a_guarded_domain_is_no_obstacle():
     assert float(result.action) == pytest.approx(1e-6, rel=2e-6)
 
 
+def test_a_steep_float32_network_is_not_taken_for_a_cut_graph():
+    for _ in range(30):
+        network = nn.Sequential(nn.Linear(40, 128), nn.Tanh(), nn.Linear(128, 40))
+        model = ti.Model(lambda x, network=network: 1e-4 * network(x / 1e-4) - x)
+        assert model(ti.fixed_point(model, torch.zeros(40)).x[None]).abs().max() < 1e-10
+
+
 def without_a_graph(x):
     with torch.no_grad():
         cube = x**3
@@ -349,11 +356,11 @@ def test_a_cut_graph_is_refused_in_observable_cost_and_covariance():
     def cut(x):
         return x[:, 0] + x.new_tensor(x[:, 0].tolist()) ** 2
 
-    with pytest.raises(ValueError, match="observable.*graph is cut"):
+    with pytest.raises(ValueError, match=r"observable.*graph is cut"):
         action(quartic, cut)
-    with pytest.raises(ValueError, match="cost.*graph is cut"):
+    with pytest.raises(ValueError, match=r"cost.*graph is cut"):
         ti.solve(ti.Model(quartic), ORIGIN, ti.Cost(cut))
-    with pytest.raises(ValueError, match="covariance.*graph is cut"):
+    with pytest.raises(ValueError, match=r"covariance.*graph is cut"):
         action(quartic, start=[0.0], covariance=lambda x: 1 + cut(x))
 
 
@@ -361,8 +368,18 @@ def test_a_graph_that_is_cut_only_far_from_the_start_is_refused():
     def drift(x):
         return -x - (x.new_tensor(x.tolist()) - 20).clamp(min=0) ** 3 / 100
 
-    with pytest.raises(ValueError, match="on the path.*graph is cut"):
+    with pytest.raises(ValueError, match=r"on the path.*graph is cut"):
         action(drift, value=30.0, max_iterations=30)
+
+
+def test_a_detached_term_that_only_matters_far_from_the_start_is_repaired():
+    huge = action(lambda x: -x - x.detach() ** 3 / 1e8, value=1e4)
+    assert huge == pytest.approx(1e8 * QUARTIC, rel=2e-6)
+
+
+def test_rows_that_mix_only_far_from_the_start_are_refused():
+    with pytest.raises(ValueError, match="mixes the rows of a batch on the path"):
+        action(lambda x: -x * (x.norm() / 20).clamp(min=1), value=30.0, max_iterations=10)
 
 
 class TimeDependent(nn.Module):
@@ -397,7 +414,7 @@ def test_an_unusable_drift_is_refused_with_its_cause(drift, kind, message):
 def test_unusable_observables_and_covariances_are_refused_with_their_cause():
     with pytest.raises(ValueError, match=r"observable returned shape \(3, 2\).*shape \(3,\)"):
         action(quartic, lambda x: x)
-    with pytest.raises(TypeError, match="torch.bool"):
+    with pytest.raises(TypeError, match=r"torch.bool"):
         action(quartic, lambda x: x[:, 0] > 1)
     with pytest.raises(ValueError, match=r"shape \(3, 2, 2\).*diag_embed"):
         action(quartic, covariance=lambda x: 1 + x**2)

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from ._methods.base import Guess, Method, Solution
 from ._problem.build import CheckedProblem
-from ._problem.derivatives import graph_nodes
+from ._problem.derivatives import apply, graph_nodes
 from ._problem.jacobian import Jacobian
 from ._run import Run
 from ._sources import outside_tensors
@@ -34,7 +34,7 @@ class Action(Tensor):
     def __format__(self, specification: str) -> str:
         return format(self.detach(), specification)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> Any:
         return repr(self.detach())
 
     def numpy(self, *, force: bool = False) -> Any:
@@ -71,8 +71,7 @@ class Sensitivity:
         # The result's path may be a view of this one, and users are free to change it.
         x, p = self.solution.x.clone(), self.solution.p.clone()
         kept = replace(self, solution=replace(self.solution, x=x, p=p))
-        connected: Tensor = _Attach.apply(action, kept, sample.detach(), *sources)
-        return connected.as_subclass(Action)
+        return apply(_Attach, action, kept, sample.detach(), *sources).as_subclass(Action)
 
     def derivatives(self, sample: Tensor, sources: tuple[Tensor, ...]) -> list[Tensor | None]:
         """dS/d`sources`, provided that the problem still gives the same `sample`."""
@@ -98,8 +97,9 @@ class Sensitivity:
         """Numbers that depend on everything that the action depends on."""
         problem, end = self.problem, self.problem.given_end
         x, p = (rows[self.nodes].nan_to_num(0, 0, 0) for rows in (self.solution.x, self.solution.p))
-        parts = [problem.drift(x), problem.noise.apply(x, p), problem.given_start]
-        parts += [end.level, end.point, end.observable and end.observable(x[-1:])]
+        observed = None if end.observable is None else end.observable(x[-1:])
+        given = problem.given_start, end.level, end.point
+        parts = problem.drift(x), problem.noise.apply(x, p), observed, *given
         return torch.cat([part.flatten() for part in parts if part is not None])
 
     def _terms(self) -> Iterator[Tensor]:

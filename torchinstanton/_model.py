@@ -70,7 +70,7 @@ class Model(nn.Module):
         self.drift = drift
         self.grid = grid
         self.linear = linear
-        if callable(covariance) or isinstance(covariance, nn.Parameter):
+        if isinstance(covariance, nn.Module | nn.Parameter) or callable(covariance):
             self.covariance = covariance
         else:
             self.register_buffer("covariance", real_tensor(covariance, "The covariance"))

@@ -74,11 +74,11 @@ def _require_room(model: Model, start: TensorLike, method: Method[Any]) -> None:
     device = state_device(model, start)
     # Even converting a start that is too large could exhaust the memory.
     state = start if isinstance(start, Tensor | np.ndarray) else real_tensor(start, "The start")
-    size = math.prod(state.shape)
+    size = max(1, math.prod(state.shape))
     need = method.memory(size)
     if not isinstance(model.covariance, Tensor | Spectrum):
         # A matrix for each of a few hundred nodes, with its graph or its eigenvectors.
-        need += 8.0 * size**2 * 4 * min(256, max(_SAMPLED_NODES, 2**17 // max(size, 1)))
+        need += 8.0 * size**2 * 4 * min(256, max(_SAMPLED_NODES, 2**17 // size))
     require_memory(need, size, device)
 
 
@@ -111,9 +111,7 @@ def conclude(run: Run, throw: bool) -> Instanton:
     with solver_mode():
         solution = run.solution()
         nodes = _spread_nodes(solution)
-        # A path that has blown up lies where differences no longer mean anything.
-        if run.status not in ("diverged", "unreachable"):
-            _check_along(problem, solution, nodes, run.status == "converged")
+        _check_along(problem, solution.x[nodes], solution.p[nodes], run.status)
         result = run.describe(solution)
     if throw:
         run.raise_if_failed(result)
@@ -135,22 +133,25 @@ def _spread_nodes(solution: Solution) -> Tensor:
     return nodes.clamp(max=len(x) - 1)
 
 
-def _check_along(
-    problem: CheckedProblem, solution: Solution, nodes: Tensor, converged: bool
-) -> None:
+def _check_along(problem: CheckedProblem, x: Tensor, p: Tensor, status: str) -> None:
     """The checks that need to know where the path goes."""
-    x, p = solution.x[nodes], solution.p[nodes]
+    for function in problem.functions:
+        if function.out:
+            function.check_rows(x)
+    # A path that has blown up lies where differences no longer mean anything.
+    if status in ("diverged", "unreachable"):
+        return
     moves = x - problem.start
     # Rough directions try every component. Smooth ones keep a field's stiff terms from dominating.
     directions = moves.abs().amax(0) * problem.space.random(*x.shape)
     directions[::2] = moves[::2]
     for function in problem.functions:
-        if not function.out:
-            function.check_along(x[[-1, -1]], directions[-2:], x.new_ones(2))
-        else:
+        if function.out:
             weights = p if len(function.out) == 1 else p[:, None] * p[..., None]
-            function.check_along(x, directions, weights)
-    if not converged:
+            function.check_graph(x, directions, weights)
+        else:
+            function.check_graph(x[[-1, -1]], directions[-2:], x.new_ones(2))
+    if status != "converged":
         return
     if isinstance(problem.noise, StateNoise):
         problem.noise.check(x)
@@ -158,8 +159,9 @@ def _check_along(
         assert problem.space.grid is not None
         warnings.warn(
             f"The grid of {' × '.join(map(str, problem.space.grid.points))} points does not "
-            f"resolve this path: about {100 * share:.3g}% of its spectrum is in the shortest waves. The error "
-            "estimate covers time only. Solve again with more points, and compare the actions.",
+            f"resolve this path: about {100 * share:.3g}% of its spectrum is in the shortest "
+            "waves. The error estimate covers time only. Solve again with more points, and "
+            "compare the actions.",
             RuntimeWarning,
             stacklevel=4,
         )

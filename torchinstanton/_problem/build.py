@@ -10,7 +10,7 @@ from torch import Tensor
 from .._ends import End, Terminal
 from .._inputs import TensorLike, real_tensor
 from .._model import Model, Spectrum, StateFunction
-from .equilibrium import require_stable, resting_end, resting_start, restarted
+from .equilibrium import require_stable, restarted, resting_end, resting_start
 from .jacobian import Jacobian
 from .linear import LinearPart
 from .noise import Noise, StateNoise, constant_noise

@@ -57,6 +57,12 @@ class Call:
         finally:
             _set_training(training, True)
 
+    def detaches(self, rows: Tensor) -> bool:
+        """Whether the function cuts its graph in a way that can be repaired."""
+        with torch.enable_grad(), _Reconnect() as mode:
+            self.raw(rows.clone().requires_grad_())
+        return bool(mode.needed)
+
     def _apply(self, rows: Tensor) -> Any:
         states = rows.reshape(len(rows), *self.shape)
         if self.batching == "loop":
@@ -127,7 +133,13 @@ def _savable(value: Any) -> Any:
 
 
 class _Reconnect(TorchFunctionMode):
-    """Keeps the graph through `detach`, inner gradients, and tensors made in inference mode."""
+    """Keeps the graph through `detach`, inner gradients, and tensors made in inference mode.
+
+    Attributes:
+        needed: Whether the graph would have been cut.
+    """
+
+    needed = False
 
     def __torch_function__(
         self,
@@ -140,8 +152,10 @@ class _Reconnect(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         attribute = getattr(getattr(func, "__self__", None), "__name__", "")
         if func is torch.autograd.grad:
+            self.needed |= not kwargs.get("create_graph")
             return func(*args, **kwargs | {"create_graph": True, "retain_graph": True})
         if name == "detach" or (name, attribute) == ("__get__", "data"):
+            self.needed |= args[0].requires_grad
             return args[0].clone()
         if (name, attribute) == ("__set__", "requires_grad") and not args[0].is_leaf:
             return None

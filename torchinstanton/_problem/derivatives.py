@@ -11,7 +11,13 @@ from .._model import StateFunction
 from .problem import gradient
 
 
-def graph_nodes(tensors: Iterable[Tensor], stop: Container[Node] = ()) -> set[Node]:
+def apply(function: Any, *arguments: Any) -> Tensor:
+    """`torch.autograd.Function.apply`, which PyTorch leaves untyped."""
+    result: Tensor = function.apply(*arguments)
+    return result
+
+
+def graph_nodes(tensors: Iterable[Tensor], stop: Container[Node | None] = ()) -> set[Node]:
     """The nodes that these tensors were computed through, up to and with those in `stop`."""
     waiting = [tensor.grad_fn for tensor in tensors]
     nodes: set[Node] = set()
@@ -52,24 +58,28 @@ def misses_a_dependence(
     """Whether differences along `directions` contradict `slopes`, the gradient of weights·values.
 
     Kinks, curvature and noise all show in the second difference, so a row is only blamed if its
-    mismatch is far larger than that, and alike at two step sizes. Rows with NaN never are.
+    mismatch is far larger than that, and lasts as the step shrinks. Rows with NaN never are.
     """
     x, values, weights = x.detach(), values.detach().reshape(len(x), -1), weights.view(len(x), -1)
     rounding = 8 * eps * ((weights * values).norm(dim=1) + (slopes * x).norm(dim=1))
-    blamed = torch.ones_like(rounding, dtype=torch.bool)
-    missing = []
-    for size in eps ** (1 / 3), eps ** (1 / 3) / 30:
+
+    def compare(size: float) -> tuple[Tensor, Tensor]:
+        """The mismatch of the slopes, and whether it is significant."""
         step = size * directions
         with torch.no_grad():
             ahead, behind = function(torch.cat([x + step, x - step])).reshape(2, len(x), -1)
         change = weights * (ahead - behind) / 2
         bend = (weights * (ahead + behind - 2 * values)).norm(dim=1)
         mismatch = (change.sum(1) - (slopes * step).sum(1)).abs()
-        blamed &= mismatch > max(1e-4, 30 * eps**0.5) * change.norm(dim=1) + 4 * bend + rounding
-        if not blamed.any():
-            return False
-        missing.append(mismatch / size)
-    return bool((blamed & ((missing[0] / missing[1]).log().abs() < 1)).any())
+        slack = max(1e-4, 30 * eps**0.5) * change.norm(dim=1) + 4 * bend + rounding
+        return mismatch / size, mismatch > slack
+
+    coarse, blamed = compare(eps ** (1 / 3))
+    if not blamed.any():
+        return False
+    (fine, again), (finest, _) = (compare(eps ** (1 / 3) / factor) for factor in (30, 900))
+    lasting = ((fine / coarse).log().abs() < 0.3) & (finest > 0.7 * fine)
+    return bool((blamed & again & lasting).any())
 
 
 def differentiable_twice(values: Tensor, x: Tensor, weights: Tensor) -> bool:
@@ -88,8 +98,7 @@ def differentiable_twice(values: Tensor, x: Tensor, weights: Tensor) -> bool:
 
 def with_differenced_curvature(function: StateFunction, x: Tensor, eps: float) -> Tensor:
     """`function(x)`, with second derivatives in x that are differences of first ones."""
-    values: Tensor = _Value.apply(function(x.detach()), x, function, eps)
-    return values
+    return apply(_Value, function(x.detach()), x, function, eps)
 
 
 def _slopes(function: StateFunction, x: Tensor, weights: Tensor, eps: float) -> Tensor:
@@ -114,7 +123,7 @@ class _Value(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        return weights, _Slopes.apply(*ctx.saved_tensors, weights, *ctx.settings), None, None
+        return weights, apply(_Slopes, *ctx.saved_tensors, weights, *ctx.settings), None, None
 
 
 class _Slopes(torch.autograd.Function):

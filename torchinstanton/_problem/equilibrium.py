@@ -42,7 +42,7 @@ def newton(dynamics: Dynamics, guess: Tensor, nearby: LinearPart | None = None) 
             break
         x, drift = trial, trial_drift
         # Zero is the most common answer, and a relative test could never accept its neighbours.
-        snapped = x * (x.abs() > math.sqrt(dynamics.eps) * guess.abs().max())
+        snapped = torch.where(x.abs() > math.sqrt(dynamics.eps) * guess.abs().max(), x, 0.0)
         if not snapped.equal(x) and not _drift(dynamics, snapped).any():
             return snapped
     return x if _is_zero(jacobian, drift, step, guess) else None

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .linear import LinearPart, periodic_part, find_linear_part
+from .linear import LinearPart, find_linear_part, periodic_part
 from .problem import Dynamics, gradient
 
 # Up to the first size a state is diagonalised whenever needed, and up to the second, once.

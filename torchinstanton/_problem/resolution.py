@@ -42,5 +42,6 @@ def unresolved_share(problem: Problem, x: Tensor, p: Tensor) -> float | None:
     forced = amplitudes(problem.noise.apply(x, p))
     kinked = share(forced**2, shortest) > 1e-2
     if kinked:
-        tail *= 8  # Its spectrum falls like 1/k², which leaves about this much beyond the grid.
+        # Its spectrum falls like 1/k², which leaves about this much beyond the grid.
+        tail = min(8 * tail, 1.0)
     return tail if tail > (_KINKED_LIMIT if kinked else _SMOOTH_LIMIT) else None

@@ -1,18 +1,18 @@
 """Finding out how to call a user's function, and refusing one that would give a wrong answer."""
 
-import inspect
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._model import Model, StateFunction
+from .._model import StateFunction
+from . import refusals
 from .calling import Call, Repair, finding_modules
 from .derivatives import (
     differentiable_twice,
@@ -65,14 +65,20 @@ class UserFunction:
             return self._call(rows)
         return with_differenced_curvature(self._call, rows, self.eps)
 
-    def check_along(self, rows: Tensor, directions: Tensor, weights: Tensor) -> None:
-        """Repeats the test of the graph on states that a solve has visited."""
+    def check_rows(self, rows: Tensor) -> None:
+        """Repeats the test for mixed rows, on states that a solve has visited."""
+        middle = len(rows) // 2
+        values, alone = self._call(rows), self._call(rows[middle].expand_as(rows))
+        if (alone - values[middle]).abs().max() > self.eps**0.5 * values.abs().max():
+            raise refusals.mixed_rows(self.name, "on the path that was found")
+
+    def check_graph(self, rows: Tensor, directions: Tensor, weights: Tensor) -> None:
+        """Repeats the test of the gradient, on states that a solve has visited."""
         with torch.enable_grad():
             x = rows.clone().requires_grad_()
             values = self._call(x)
-        slopes = gradient(values, x, weights)
-        if self._misses(self._call, x, values, weights, slopes, directions):
-            raise self._cut_graph("on the path that was found")
+        if self._misses(self._call, x, values, weights, gradient(values, x, weights), directions):
+            raise refusals.cut_graph(self.name, "on the path that was found")
 
     def _find_layout(
         self, function: StateFunction, modules: list[nn.Module]
@@ -87,9 +93,11 @@ class UserFunction:
                 errors.append(error)
                 continue
             returned = returned[0] if call.batching == "loop" else returned
-            self._require_real_tensor(returned)
+            refusals.require_real_tensor(self.name, returned)
             if not self._fits(returned.shape, call):
-                errors.append(self._wrong_shape(returned.shape, call))
+                errors.append(
+                    refusals.wrong_shape(self.name, returned, call, self.batch, self.shape)
+                )
                 continue
             if not returned.isfinite().all():
                 raise ValueError(
@@ -105,14 +113,8 @@ class UserFunction:
                 )
             if call.batching == "loop" or self._same(call(probes[[1] * self.batch]), values[1:2]):
                 return call, probes, values
-            errors.append(
-                ValueError(
-                    f"The {self.name} mixes the rows of a batch, and fails on a single state. "
-                    "Make each row's value depend on that row alone: reduce over the last axes, "
-                    "and give BatchNorm running statistics."
-                )
-            )
-        _require_one_argument(function, self.name)
+            errors.append(refusals.mixed_rows(self.name, "and it fails on a single state"))
+        refusals.require_one_argument(self.name, function)
         raise next((error for error in errors if not _OUR_CHOICE.search(str(error))), errors[0])
 
     def _layouts(self, function: StateFunction, modules: list[nn.Module]) -> Iterator[Call]:
@@ -146,7 +148,7 @@ class UserFunction:
         weights = self.space.random(self.batch, *self.out, seed=2)
         directions = self.space.random(*probes.shape, seed=3) * (probes - self.start).abs().max()
         cause = None
-        for call in _variants(plain):
+        for call in _variants(plain, probes):
             try:
                 with torch.enable_grad():
                     x = probes.clone().requires_grad_()
@@ -160,7 +162,7 @@ class UserFunction:
                 call, x, values, weights, slopes, directions
             ):
                 return call, differentiable_twice(values, x, weights)
-        raise self._cut_graph("near the start") from cause
+        raise refusals.cut_graph(self.name, "near the start") from cause
 
     def _misses(self, call: Call, *arguments: Tensor) -> bool:
         x, values, weights, slopes, directions = arguments
@@ -182,44 +184,6 @@ class UserFunction:
             shape = shape[1:]
         return _squeezed(shape) in (_squeezed(self.shape), _squeezed(self.out))
 
-    def _wrong_shape(self, shape: torch.Size, call: Call) -> ValueError:
-        batch = (self.batch,) if call.batching == "batch" else ()
-        remedy = {
-            "observable": "Return one number for each state, as x[:, 0] does.",
-            "cost": "Return one number for each state, as x[:, 0] does.",
-            "covariance": "Return one matrix for each state; torch.diag_embed makes diagonal ones.",
-        }.get(self.name, "Return one value for each component of each state.")
-        return ValueError(
-            f"The {self.name} returned shape {tuple(shape)} for an input of shape "
-            f"{(*batch, *call.shape)}, but it must return shape {(*batch, *self.shape)}. {remedy}"
-        )
-
-    def _require_real_tensor(self, returned: Any) -> None:
-        if isinstance(returned, np.ndarray | np.generic | float):
-            raise self._cut_graph(f"because it returns {type(returned).__name__}, not a tensor")
-        if not isinstance(returned, Tensor):
-            raise TypeError(
-                f"The {self.name} must return one tensor, not {type(returned).__name__}. Join "
-                "the parts of a tuple or list with torch.stack or torch.cat."
-            )
-        if returned.is_complex():
-            raise TypeError(
-                f"The {self.name} returned complex numbers, but states are real. Take .real, "
-                "use torch.fft.irfft, or split a complex state with torch.view_as_real."
-            )
-        if not returned.is_floating_point():
-            raise TypeError(
-                f"The {self.name} returned {returned.dtype}, which has no gradient. Return a "
-                "floating-point value that varies smoothly with the state, not a comparison."
-            )
-
-    def _cut_graph(self, where: str) -> ValueError:
-        return ValueError(
-            f"Autograd cannot give the gradient of the {self.name} {where}: its graph is cut. "
-            "Write it with torch operations throughout: torch.stack in place of "
-            "torch.tensor([...]), and no NumPy, math, .item(), .detach() or no_grad."
-        )
-
 
 def _squeezed(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape if size != 1]
@@ -232,25 +196,13 @@ def _dtypes(modules: list[nn.Module]) -> Iterator[torch.dtype]:
     yield from used & {torch.float16, torch.bfloat16}
 
 
-def _variants(call: Call) -> Iterator[Call]:
-    for repair in list(Repair)[call.repair :]:
+def _variants(call: Call, probes: Tensor) -> Iterator[Call]:
+    repairs = list(Repair)[call.repair :]
+    with suppress(*_MISFITS):
+        # A term that is cut off may be too small near the start for differences to show it.
+        if not call.repair and call.detaches(probes):
+            repairs = [*repairs[1:], Repair.NONE]
+    for repair in repairs:
         if call.batching == "loop":
             yield replace(call, repair=repair, batching="vmap")
         yield replace(call, repair=repair)
-
-
-def _require_one_argument(function: Any, name: str) -> None:
-    if isinstance(function, Model) and type(function).forward is Model.forward:
-        function = function.drift
-    try:
-        signature = inspect.signature(getattr(function, "forward", function))
-    except ValueError:
-        return
-    try:
-        signature.bind(None)
-    except TypeError:
-        raise TypeError(
-            f"The {name} takes ({', '.join(signature.parameters)}), but it is called with the "
-            "state alone. If it does not depend on time, pass lambda x: f(0.0, x). Explicit "
-            "dependence on time is not supported."
-        ) from None
