@@ -187,6 +187,28 @@ def test_the_derivative_passes_through_an_inner_gradient():
     assert float(k.grad) == pytest.approx(1.0, rel=1e-6)
 
 
+def test_the_derivative_covers_complex_parameters():
+    weight = torch.tensor(1 + 0.5j, dtype=torch.complex128, requires_grad=True)
+    relaxing(weight.abs() ** 2).action.backward()
+    assert complex(weight.grad) == pytest.approx(2 + 1j, rel=1e-6)
+
+
+def test_the_derivative_follows_an_end_that_moves_along_a_drift_with_a_kink():
+    k = leaf(1.0)
+    model = ti.Model(lambda x: -x - k * (x - 0.5).relu())
+    ti.solve(model, [0.0], ti.Momentum([3.0])).action.backward()
+    # The end is at ½ + 1/(1 + k), so S = ¼ + 2/(1 + k).
+    assert float(k.grad) == pytest.approx(-0.5, rel=2e-3)
+
+
+def test_a_cost_on_the_verge_of_having_no_minimum_has_no_derivative():
+    k = leaf(1.0)
+    cost = ti.Cost(lambda x: -0.999 * x[:, 0] ** 2 - 0.002 * x[:, 0])
+    result = ti.solve(ti.Model(lambda x: -k * x), [0.0], cost)
+    with pytest.raises(RuntimeError, match=r"no derivative.*Use an Event"):
+        result.action.backward()
+
+
 def test_derived_tensors_get_their_derivative_and_pass_it_on_once():
     root = leaf(1.5)
     square = root**2

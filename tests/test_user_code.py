@@ -379,7 +379,7 @@ def test_a_detached_term_that_only_matters_far_from_the_start_is_repaired():
 
 def test_rows_that_mix_only_far_from_the_start_are_refused():
     with pytest.raises(ValueError, match="mixes the rows of a batch on the path"):
-        action(lambda x: -x * (x.norm() / 20).clamp(min=1), value=30.0, max_iterations=10)
+        action(lambda x: -x * ((x**2).sum() / 400).clamp(min=1), value=30.0, max_iterations=10)
 
 
 class TimeDependent(nn.Module):

@@ -2,12 +2,12 @@
 
 The path makes ∫ p·ẋ − H dt stationary, so for an `Event` or a `Point` only the explicit
 dependence on a parameter θ counts. With a `Cost`, that gives the derivative of W = S + gain·f
-instead, and S = W − gain·∂W/∂gain needs two more solves at nearby gains.
+instead, and S = W − gain·∂W/∂gain needs more solves, at nearby gains.
 """
 
 import math
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,12 @@ from ._problem.build import CheckedProblem
 from ._problem.derivatives import apply, graph_nodes
 from ._problem.jacobian import Jacobian
 from ._run import Run
-from ._sources import outside_tensors
+from ._sources import flat_gradient, outside_tensors, split_like
+
+# Pairs of steps in the gain, in the order of trial, and how far their estimates may differ.
+_GAIN_STEPS = (0.01, 0.04), (0.0025, 0.01), (0.04, 0.16)
+_AGREEMENT, _DOUBT = 2e-3, 3e-2
+_WARM_ITERATIONS = 500
 
 
 class Action(Tensor):
@@ -73,8 +78,8 @@ class Sensitivity:
         kept = replace(self, solution=replace(self.solution, x=x, p=p))
         return apply(_Attach, action, kept, sample.detach(), *sources).as_subclass(Action)
 
-    def derivatives(self, sample: Tensor, sources: tuple[Tensor, ...]) -> list[Tensor | None]:
-        """dS/d`sources`, provided that the problem still gives the same `sample`."""
+    def derivatives(self, sample: Tensor, sources: tuple[Tensor, ...]) -> Tensor:
+        """dS/d`sources` as one vector, provided that the problem still gives the same `sample`."""
         if self.status != "converged":
             raise RuntimeError(
                 f"This action has no derivative, because its solve ended as {self.status!r}. "
@@ -91,7 +96,9 @@ class Sensitivity:
                 "derivative is lost. Call backward before changing parameters, and in a loop bind "
                 "each function's own variables: lambda x, k=k: -k * x."
             )
-        return _total_gradient(self._terms(), sources)
+        if self.problem.end.level is None and self.problem.end.point is None:
+            return self._with_moving_end(sources)
+        return flat_gradient(self._envelope(self.solution, 1.0), sources)
 
     def _sample(self) -> Tensor:
         """Numbers that depend on everything that the action depends on."""
@@ -102,41 +109,66 @@ class Sensitivity:
         parts = problem.drift(x), problem.noise.apply(x, p), observed, *given
         return torch.cat([part.flatten() for part in parts if part is not None])
 
-    def _terms(self) -> Iterator[Tensor]:
-        """Scalars whose gradients add up to that of the action."""
-        end = self.problem.end
-        if end.level is not None or end.point is not None:
-            yield from self._envelope(self.solution, 1.0)
-            return
-        step = max(2e-3, self.problem.eps**0.25)
-        more, less = (self._solve_at(1 + sign * step) for sign in (1, -1))
-        bend = more.action + less.action - 2 * self.solution.action
-        if abs(bend) > 0.2 * abs(more.action - less.action) + 10 * self.tol * more.action:
-            raise RuntimeError(
-                "This action has no derivative: the path jumps when the end condition changes "
-                "slightly. Use an Event, which fixes the end's observable."
-            )
-        for solution, sign in (more, 1), (less, -1):
-            for term in self._envelope(solution, 1 + sign * step):
-                yield term * (1 - sign / step) / 2
+    def _with_moving_end(self, sources: tuple[Tensor, ...]) -> Tensor:
+        """G − ∂G/∂gain, where G = ∂W/∂θ, from the two neighbouring steps that agree best.
 
-    def _solve_at(self, gain: float) -> Solution:
+        Small steps amplify the errors of the paths, which are large if the drift has kinks.
+        Large steps miss the curvature of G.
+        """
+        estimates: dict[float, tuple[Tensor, Tensor] | None] = {}
+
+        def extrapolate(small: float, large: float) -> tuple[float, Tensor | None]:
+            for step in {small, large} - estimates.keys():
+                estimates[step] = self._difference(step, sources)
+            fine, coarse = estimates[small], estimates[large]
+            if fine is None or coarse is None:
+                return math.inf, None
+            gap, size = fine[0] - coarse[0], fine[0].norm() + fine[1].norm()
+            error = float(gap.norm() / size.clamp(min=1e-300))
+            return error, fine[0] + gap / ((large / small) ** 2 - 1)
+
+        error, best = math.inf, None
+        for pair in _GAIN_STEPS:
+            error, best = min((error, best), extrapolate(*pair), key=lambda trial: trial[0])
+            if error < _AGREEMENT:
+                break
+        if best is None:
+            raise RuntimeError(
+                "This action has no derivative: with a slightly different cost or end momentum "
+                "the path jumps, or the solve fails. Use an Event, which needs no further solve."
+            )
+        if error > _DOUBT:
+            warnings.warn(
+                f"The action's derivative is uncertain by about {error:.0%}. Use a smaller tol, "
+                "a smooth drift, or an Event in place of the Cost or Momentum.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return best
+
+    def _difference(self, step: float, sources: tuple[Tensor, ...]) -> tuple[Tensor, Tensor] | None:
+        """G − ∂G/∂gain and G from the gains 1 ± `step`, if both stay on the path's branch."""
         problem, old = self.problem, self.solution
-        problem = replace(problem, end=replace(problem.end, gain=gain))
-        # A difference of solutions amplifies their errors, so a tighter tolerance is tried first.
-        for tol in sorted({min(self.tol, max(self.tol / 100, 300 * problem.eps)), self.tol}):
+        actions, gradients = [], []
+        for gain in 1 + step, 1 - step:
+            changed = replace(problem, end=replace(problem.end, gain=gain))
             guess = Guess(old.x.clone(), gain * old.p, old.t, None, old.edges)
-            run = Run(problem, self.method, guess, tol, self.method.default_iterations)
+            run = Run(changed, self.method, guess, self.tol, _WARM_ITERATIONS)
             while not run.done:
                 run.step()
-            if run.status == "converged":
-                return run.solution()
-        raise RuntimeError(
-            f"The action's derivative needs a solve at {gain:g} times the end's cost or momentum, "
-            f"which ended as {run.status!r}. Use an Event, which needs no further solve."
-        )
+            if run.status != "converged":
+                return None
+            solution = run.solution()
+            actions.append(solution.action)
+            gradients.append(flat_gradient(self._envelope(solution, gain), sources))
+        bend, rise = abs(sum(actions) - 2 * old.action), abs(actions[0] - actions[1])
+        if bend > 0.5 * rise + 10 * self.tol * old.action:
+            return None
+        mean = (gradients[0] + gradients[1]) / 2
+        return mean - (gradients[0] - gradients[1]) / (2 * step), mean
 
     def _envelope(self, solution: Solution, gain: float) -> Iterator[Tensor]:
+        """Scalars whose gradients add up to the explicit dependence on θ."""
         problem, end = self.problem, self.problem.given_end
         x, p = solution.x, solution.p
         for rows in zip(*(t.split(problem.chunk) for t in (x, p, solution.weights)), strict=True):
@@ -191,30 +223,6 @@ class _Attach(torch.autograd.Function):
                 "The action has first derivatives only. Call backward without create_graph=True, "
                 "and take differences of gradients for second derivatives."
             )
-        parts = ctx.sensitivity.derivatives(ctx.sample, ctx.saved_tensors)
-        return None, None, None, *(None if d is None else d * weight.to(d.device) for d in parts)
-
-
-def _total_gradient(terms: Iterator[Tensor], sources: tuple[Tensor, ...]) -> list[Tensor | None]:
-    """The sum of the terms' gradients, with one term's graph in memory at a time."""
-    totals: list[Tensor | None] = [None] * len(sources)
-    with ExitStack() as stack:
-        stack.enter_context(torch.enable_grad())
-        for source in sources:
-            if source.grad_fn is not None:
-                # What flows on from one source to another is the outer backward's to add.
-                stack.enter_context(source.grad_fn.register_prehook(_blocked))
-            if source.retains_grad:
-                earlier = None if source.grad is None else source.grad.clone()
-                stack.callback(setattr, source, "grad", earlier)
-        for term in terms:
-            if term.requires_grad:
-                parts = torch.autograd.grad(term, sources, retain_graph=True, allow_unused=True)
-                for index, (total, part) in enumerate(zip(totals, parts, strict=True)):
-                    if part is not None:
-                        totals[index] = part if total is None else total + part
-    return totals
-
-
-def _blocked(gradients: tuple[Tensor | None, ...]) -> tuple[Tensor | None, ...]:
-    return tuple(None if part is None else torch.zeros_like(part) for part in gradients)
+        sources = ctx.saved_tensors
+        flat = ctx.sensitivity.derivatives(ctx.sample, sources)
+        return None, None, None, *split_like(flat * weight.to(flat.device), sources)
