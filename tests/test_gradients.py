@@ -311,3 +311,12 @@ def test_the_action_and_the_path_need_no_ceremony():
     assert type(result.action + 1) is torch.Tensor
     for clone in pickle.loads(pickle.dumps(result)), copy.deepcopy(result):
         assert clone.action == result.action
+
+
+def test_polishing_and_backward_make_no_tensor_on_the_default_device():
+    k = leaf(2.0)
+    with torch.device("meta"):
+        start = k.detach().new_zeros(2)
+        result = ti.solve(ti.Model(lambda x: 1e-3 - k * x), start, ti.Momentum([2.0, 0.0]))
+        result.action.backward()
+    assert float(k.grad) == pytest.approx(-0.25, rel=1e-5)

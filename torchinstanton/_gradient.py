@@ -39,7 +39,7 @@ class Action(Tensor):
     def __format__(self, specification: str) -> str:
         return format(self.detach(), specification)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self) -> str:  # type: ignore[override]
         return repr(self.detach())
 
     def numpy(self, *, force: bool = False) -> Any:

@@ -23,7 +23,7 @@ from ._problem.resolution import unresolved_share
 from ._result import Instanton
 from ._run import Run, flat_guess, solver_mode
 
-_SAMPLED_NODES = 16
+_SAMPLED_NODES = 10
 
 
 def begin(
@@ -125,7 +125,7 @@ def _spread_nodes(solution: Solution) -> Tensor:
     """A few nodes at equal distances along the path, up to the last."""
     x = solution.x
     # Measuring thousands of steps of a field would double the memory they take.
-    stride = max(1, len(x) // (8 * _SAMPLED_NODES))
+    stride = max(1, len(x) // (12 * _SAMPLED_NODES))
     travelled = x[::stride].diff(dim=0).norm(dim=1).nan_to_num(0, 0, 0).cumsum(0)
     shares = torch.arange(1, _SAMPLED_NODES + 1, device=x.device) / _SAMPLED_NODES
     nodes = stride * (torch.searchsorted(travelled, shares * travelled[-1]) + 1)

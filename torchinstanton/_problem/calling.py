@@ -42,8 +42,9 @@ class Call:
     def __call__(self, rows: Tensor) -> Tensor:
         values = self.raw(rows)
         joined: Tensor = torch.stack(values) if self.batching == "loop" else values
-        joined = joined if torch.is_grad_enabled() else joined.detach()
-        return joined.reshape(len(rows), *self.out).double()
+        if joined.requires_grad and not torch.is_grad_enabled():
+            joined = joined.detach()
+        return _shaped(joined, (rows.shape[0], *self.out)).double()
 
     def raw(self, rows: Tensor) -> Any:
         """What the function returns; from a loop, a list of that."""
@@ -64,7 +65,7 @@ class Call:
         return bool(mode.needed)
 
     def _apply(self, rows: Tensor) -> Any:
-        states = rows.reshape(len(rows), *self.shape)
+        states = _shaped(rows, (rows.shape[0], *self.shape))
         if self.batching == "loop":
             return [self.function(state.to(self.dtype, copy=True)) for state in states]
         function = torch.vmap(self.function) if self.batching == "vmap" else self.function
@@ -80,6 +81,11 @@ class Call:
                 stack.enter_context(torch.autograd.graph.saved_tensors_hooks(_copy, lambda t: t))
             stack.enter_context(_Reconnect())
             return self._apply(rows)
+
+
+def _shaped(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    # Even a reshape that changes nothing adds a step to every backward pass.
+    return tensor if tensor.shape == shape else tensor.reshape(shape)
 
 
 def _set_training(modules: list[nn.Module], training: bool) -> None:
