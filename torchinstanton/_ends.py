@@ -24,6 +24,11 @@ class Terminal:
     point: Tensor | None = None
     gain: float = 1.0
 
+    @property
+    def is_free(self) -> bool:
+        """Whether the end is only pulled, and not held."""
+        return self.level is None and self.point is None
+
 
 Adapter = Callable[[StateFunction, str], StateFunction]
 

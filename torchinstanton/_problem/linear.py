@@ -89,6 +89,13 @@ class LinearPart:
         slowest = float(torch.where(decay > self.resolution, decay, math.inf).min())
         return slowest if math.isfinite(slowest) else None
 
+    @cached_property
+    def slowest_rate(self) -> float | None:
+        """The modulus of that mode's rate, which includes its frequency."""
+        if self.slowest_decay is None:
+            return None
+        return float(self.rates[(self.rates.real + self.slowest_decay).abs().argmin()].abs())
+
     @property
     def _axes(self) -> tuple[int, ...]:
         return tuple(range(-len(self.points), 0))

@@ -32,8 +32,23 @@ def _unseen_drift(problem: Problem, path: Path, metric: Tensor) -> Tensor:
     x = torch.cat([path.x, unit.to_lobatto @ path.x])
     at_gauss, at_lobatto = problem.velocity(x.flatten(0, 1)).view(2, *path.x.shape)
     unseen = (at_lobatto - unit.to_lobatto @ at_gauss).nan_to_num(0, 0, 0)
-    work = ((unit.to_lobatto @ path.p) * unseen).sum(-1) @ unit.lobatto_weights
-    return path.mesh.widths * (work.abs() + unseen.square() @ metric @ unit.lobatto_weights) / 2
+    terms = at_gauss.abs().amax((0, 1)) + problem.linear.rates.abs().max() * x.abs().amax((0, 1))
+    rounding = 4 * problem.eps * terms
+    unseen = unseen - unseen.clamp(-rounding, rounding)
+    works = ((unit.to_lobatto @ path.p) * unseen).sum(-1)
+    # For a smooth drift these cancel to high order. At a kink they do so only by luck.
+    squares = unseen.square() @ metric @ unit.lobatto_weights
+    seen = ((unit.legendre[-3:] @ at_gauss).square() @ metric).sum(1)
+    roughness = (10 * squares / seen.clamp(min=1e-300)).clamp(max=1)
+    work = (works @ unit.lobatto_weights).abs().maximum(
+        roughness * (works.abs() @ unit.lobatto_weights) / 3
+    )
+    if problem.end.is_free:
+        # There the action is not stationary, and feels how this error changes as the path shifts.
+        power = (path.p.square() @ (1 / metric)).clamp(min=1e-300)
+        forced_time = (path.mesh.weights * power).sum() / power.max()
+        work = work * (forced_time / path.mesh.widths).clamp(1, 0.1 / math.sqrt(problem.eps))
+    return path.mesh.widths * (work + squares) / 2
 
 
 def lost_oscillations(problem: Problem, path: Path) -> tuple[Tensor, Tensor]:

@@ -68,7 +68,7 @@ def review(
     if verdict := _confirm(problem, tol, state, iteration, local + pace + cut_off):
         return verdict
     local, errors = local * state.mistrust, errors * state.mistrust
-    off_pace = pace > max(tol / 4, 10 * cut_off, 3 * iteration.error)
+    off_pace = pace > max(tol / 4, 10 * cut_off, 3 * iteration.error, 3 * local)
     tight, new = tol / 20, path
     if local > tol / 2 or cut_off + pace > tol / 4:
         if state.off_pace and pace > max(tol / 8, cut_off):
@@ -96,7 +96,7 @@ def review(
 
 def _runs_off(problem: Problem, state: CollocationState, path: Path) -> bool:
     """Whether a cost has no minimum, and only the mesh holds the path back."""
-    if problem.end.level is None and problem.end.point is None:
+    if problem.end.is_free:
         reach = float((path.mesh.element.right @ path.x[-1] - problem.start).norm())
         state.growths = state.growths + 1 if reach > 1.05 * state.reach else 0
         state.reach = reach
@@ -118,7 +118,7 @@ def _confirm(
     if state.confirmations > _MOST_CONFIRMATIONS:
         status = "stalled" if iteration.error > tol / 2 else "unresolved"
         return status, f"The error is still about {state.error:.1e}."
-    if change > tol / 4:
+    if change > max(tol / 4, 4 * iteration.error):
         shortfall = 2 * change / max(state.coarse_error, 1e-300)
         state.mistrust = max(state.mistrust, min(shortfall, 30 * state.mistrust))
     return None

@@ -33,6 +33,8 @@ class Descent(Solver):
         p, multiplier: The momenta as the last Newton step predicted them.
         dense: Whether Jacobians are formed as matrices.
         decrement: The relative gain that the last step foresaw.
+        lag, contraction: The last change of the action, and the factor by which such changes
+            fall. Autograd misses the curvature of kinks, so that may be close to 1.
         steps: The number of iterations on this mesh.
         quiet: The number of iterations in a row that gained next to nothing.
         symmetry_tested: Whether leaving the path's subspace has been found not to pay.
@@ -50,11 +52,14 @@ class Descent(Solver):
     damping: float = 0.0
     decrement: float = 1.0
     mesh_error: float = math.inf
+    lag: float = 0.0
+    contraction: float = 0.0
     steps: int = 0
     quiet: int = 0
     symmetry_tested: bool = False
     kicked_at: float = math.inf
     _value: Value | None = field(default=None, init=False)
+    _errors: Tensor | None = field(default=None, init=False)
 
     @classmethod
     def begin(cls, problem: Problem, path: Path, dense: bool, cold: bool) -> Self:
@@ -119,7 +124,9 @@ class Descent(Solver):
         expansion = self._expand(problem, self.damping)
         if self.damping and self.mesh_error < _TRUSTED_MESH and expansion.value.height:
             share = max(goal.accuracy, min(self.decrement, 1) / 10)
-            expansion.free_durations(share * abs(expansion.value.height))
+            # Stretching must not pay by moving an interval's own error, as it can at a kink.
+            errors = self._interval_errors(problem)
+            expansion.free_durations(share * abs(expansion.value.height) + 1e3 * errors)
         tolerance = min(0.2, max(self.decrement**0.25, 0.01))
         step = newton_step(expansion, self.p, tolerance, goal.accuracy)
         if step is None:
@@ -155,25 +162,27 @@ class Descent(Solver):
         damping, scale = expansion.damping, step.scale
         target = max(goal.accuracy * scale, 2 * step.rounding)
         exact = expansion.positive and damping == 0 and step.length >= 1
-        lag = step.lag * (tolerance if exact else 1.0)
-        gained = max(step.gained, lag * goal.counts)
+        if self.steps > 1 and self.lag > target and self.decrement < 1e-4:
+            self.contraction = min(max(step.lag / self.lag, 0.8 * self.contraction), 0.95)
+        contraction, self.lag = max(self.contraction, tolerance if exact else 0.5), step.lag
+        lag = step.lag * contraction / (1 - contraction) if problem.end.is_free else 0.0
+        gained = max(step.gained, lag * goal.counts if problem.end.is_free else step.lag)
         self.decrement = step.foreseen * min(1 + damping, 10) / scale
         error = max(self.decrement * scale, gained)
         if exact and step.length == 1 and abs(step.gained - step.foreseen) < step.foreseen / 50:
             # The quadratic model holds, so the step has removed most of what it measured.
-            error = max(error * tolerance, lag * goal.counts)
+            error = max(error * contraction, lag * goal.counts)
         # With free durations the gains fall slowly, so each stands for several more to come.
         patience = 6 if expansion.clock and goal.final else 1
         self.quiet = self.quiet + 1 if patience * gained <= max(target, 6 * step.rounding) else 0
         self.damping = next_damping(damping, step, self.dense, expansion.positive, self.quiet > 0)
         at_rest = self.quiet >= 4 or (exact and error <= target)
         if self.damping:
-            errors = interval_errors(problem, self.path(problem), self.speed_metric())
-            self.mesh_error = float(errors.sum()) / scale
+            self.mesh_error = float(self._interval_errors(problem).sum()) / scale
             # Gains below the mesh's error are not real, and would lure the path into its gaps.
             outdone = 20 * max(error / scale, goal.accuracy) < self.mesh_error
             hopeless = self.mesh_error > 0.1 and self.steps > 15 and step.violation < scale
-            if hopeless or (outdone and damping < 1 and step.length >= 1):
+            if hopeless or (outdone and damping < 1 and (step.length >= 1 or self.steps > 5)):
                 at_rest, target = True, scale * min(self.mesh_error, 1) / 20
         left = (max(patience * error, lag) + step.violation) / scale
         return Iteration(step.action, scale, math.sqrt(error / scale), left), at_rest, target
@@ -186,8 +195,14 @@ class Descent(Solver):
             self._value = functional.evaluate(self.nodes)
         return self._value
 
+    def _interval_errors(self, problem: Problem) -> Tensor:
+        if self._errors is None:
+            self._errors = interval_errors(problem, self.path(problem), self.speed_metric())
+        return self._errors
+
     def _go_to(self, value: Value) -> None:
         self.edges, self.nodes, self._value = value.functional.mesh.edges, value.nodes, value
+        self._errors = None
 
     def _expand(self, problem: Problem, damping: float = 0.0) -> Expansion:
         kind = DenseExpansion if self.dense else KrylovExpansion
@@ -218,7 +233,7 @@ class Descent(Solver):
         if not self.symmetry_tested or (self.damping and not goal.final):
             trusted = not self.damping or self.mesh_error < _TRUSTED_MESH
             kick = step.scale / 10 if trusted and step.action < 0.999 * self.kicked_at else 0.0
-            lower = break_symmetry(self._expand(problem, 1.0), gain, kick)
+            lower = break_symmetry(self._expand(problem, 1e-2 * self.dense), gain, kick)
             self.symmetry_tested = trusted and lower is None
             if lower is not None and lower.height > step.value.height - 2 * gain:
                 self.kicked_at = step.action

@@ -73,7 +73,7 @@ class Expansion(ABC):
     def precondition(self, load: Tensor) -> Tensor:
         """A positive definite approximation of the inverse Hessian."""
 
-    def free_durations(self, negligible: float) -> None:
+    def free_durations(self, negligible: Tensor) -> None:
         """Adds the durations to the unknowns, where more than a `negligible` action is at stake."""
         value, functional = self.value, self.functional
         weights = functional.mesh.weights

@@ -92,10 +92,8 @@ def _along(problem: Problem, corners: Tensor, points: int, ratio: float) -> Path
     speeds = problem.velocity(interpolate(fraction, corners, samples)).norm(dim=1)
     speed = float(speeds.nan_to_num(0, 0, 0).square().mean().sqrt())
     crossing = 2 * length / speed if length > 0 < speed else 1.0
-    if slowest := problem.linear.slowest_decay:
+    if rate := problem.linear.slowest_rate:
         # Lengths and speeds depend on the units of the components, but rates do not.
-        rates = problem.linear.rates
-        rate = float(rates[(rates.real + slowest).abs().argmin()].abs())
         crossing = min(max(crossing, 4 / rate), 30 / rate)
     crossing = min(crossing, problem.duration)
     total = _horizon(problem, crossing)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .expansion import Expansion
 from .functional import Value
 
-# Curvatures are relative to the preconditioner's.
+# Relative to the linearised problem's curvature, or to the damping if the Hessian is factored.
 _FLAT = 3e-4
 _MOST_STEPS = 24
 
@@ -33,9 +33,16 @@ def break_symmetry(expansion: Expansion, gain: float, kick: float) -> Value | No
     if len(span) == len(units):
         return None
     curvature, direction = _lowest_curvature(expansion, span)
-    if curvature < (_FLAT if kick else 0):
-        return _walk(expansion.value, direction, gain, kick)
-    return None
+    flat = _FLAT / expansion.damping if expansion.damping else _FLAT
+    if not curvature < (flat if kick else 0):
+        return None
+    if (lower := _walk(expansion.value, direction, gain, 0.0)) or not kick:
+        return lower
+    # Slow modes at the two ends are nearly flat too, but lead nowhere.
+    distance = (expansion.value.nodes / units).diff(dim=0).norm(dim=1, keepdim=True).cumsum(0)
+    share = distance / distance[-1].clamp(min=1e-300)
+    direction[1:] *= share * (1 - share)
+    return _walk(expansion.value, direction, gain, kick)
 
 
 def _walk(origin: Value, direction: Tensor, gain: float, kick: float) -> Value | None:

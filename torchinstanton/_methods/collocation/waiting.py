@@ -48,31 +48,37 @@ class Waiting:
 
 def waiting(problem: Problem, path: Path, metric: Tensor | None) -> Waiting:
     """Measures the loss. Without a `metric` for the drift, only that at the start."""
+    mesh, linear = path.mesh, problem.linear
     if math.isfinite(problem.duration):
-        return Waiting(torch.zeros_like(path.mesh.widths))
-    mesh, unit, weights = path.mesh, path.mesh.element, path.mesh.element.weights
-    linear = problem.linear
+        return Waiting(torch.zeros_like(mesh.widths))
     decays = bool((-linear.rates.real > linear.resolution).all())
     relaxation = 1 / (linear.slowest_decay or math.inf)
     span = 8 * relaxation if decays else max(-float(path.edges[0]), relaxation)
-    first = mesh.element.left @ path.p[0]
-    before = span * float(first @ problem.noise.apply(problem.start[None], first[None])[0]) / 2
+    at_start, at_end = _forcing_at_the_ends(problem, path)
     if metric is None:
-        return Waiting(torch.zeros_like(mesh.widths), before)
-    # Under singular noise H can vanish by the phase of an oscillation, but these do not.
-    at_start, at_end = ((p.square() / metric).sum() / 2 for p in (first, unit.right @ path.p[-1]))
-    x, p = path.x.flatten(0, 1), path.p.flatten(0, 1)
+        return Waiting(torch.zeros_like(mesh.widths), span * at_start)
+    x, p, weights = path.x.flatten(0, 1), path.p.flatten(0, 1), mesh.element.weights
     drift = problem.velocity(x)
     energy = ((drift + problem.noise.apply(x, p) / 2) * p).sum(-1).view(len(mesh), -1) @ weights
     slowness = (drift.square() @ metric).view(len(mesh), -1) @ weights
     # With invertible noise the path moves at the speed √(|b|² + 2H), and ought to at |b|.
     speed = (slowness + 2 * energy).clamp(min=0).sqrt()
-    gains = mesh.widths * (speed - slowness.sqrt()).square()
+    pace = mesh.widths * (speed - slowness.sqrt()).square()
     travelled = (mesh.widths * speed).cumsum(0)
     active_time = -float(path.edges[(travelled < 1e-2 * travelled[-1]).sum()])
     after = 0.0
     if problem.end.point is not None:
         resting = float(problem.velocity(problem.end.point[None])[0].square() @ metric)
-        power = float(at_end if resting < 1e-6 * slowness.max() else energy[-1])
+        power = at_end if resting < 1e-6 * slowness.max() else float(energy[-1])
         after = power * active_time if power > 100 * resting else 0.0
-    return Waiting(gains, span * float(at_start), after, active_time, decays)
+    return Waiting(pace, span * at_start, after, active_time, decays)
+
+
+def _forcing_at_the_ends(problem: Problem, path: Path) -> list[float]:
+    """The action density at each end, and a little inside: it can vanish by its phase alone."""
+    inside = 1 / (problem.linear.slowest_rate or math.inf)
+    first = float(path.edges[0])
+    t = path.edges.new_tensor([first, first + inside, -inside, 0.0])
+    x, p = path.mesh.evaluate(path.x, t), path.mesh.evaluate(path.p, t)
+    densities: list[float] = (p * problem.noise.apply(x, p) / 2).sum(1).view(2, 2).amax(1).tolist()
+    return densities
