@@ -26,9 +26,9 @@ def _usage() -> str:
 def _is_ours(error: Exception) -> bool:
     """Whether this is a refusal of the library's, and not a fault in the user's code."""
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    expected = (ValueError, TypeError, MemoryError, ti.ConvergenceError)
-    ours = frame.f_globals["__name__"].startswith(("torchinstanton.", "jsonargparse."))
-    return isinstance(error, OSError) or (isinstance(error, expected) and ours)
+    ours = frame.f_globals.get("__name__", "").startswith(("torchinstanton.", "jsonargparse."))
+    deliberate = (traceback.extract_tb(error.__traceback__)[-1].line or "").startswith("raise ")
+    return isinstance(error, OSError) or (ours and deliberate)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -7,8 +7,9 @@ from typing import Any
 import torchinstanton as ti
 
 from .._methods.base import Method
-from ._config import CASES, Config, Parser, add_device, add_problem, build, checked_device
+from ._config import CASES, Parser, add_device, add_problem, build, checked_device
 from ._folder import claim_folder, default_folder, view_hint
+from ._yaml import Config
 
 _FIGURES = (
     "ou-convergence",
@@ -101,6 +102,8 @@ def _learn(parser: Parser, argv: list[str]) -> None:
     _add_out(parser)
     parsed = parser.parse_args(argv)
     device = checked_device(parsed.device)
+    if min(parsed.trajectories, parsed.steps) < 1:
+        parser.error("--trajectories and --steps must be at least 1.")
     config = parser.plain(parsed)
     folder = claim_folder(config, config.pop("out", None), "learn", "learn.csv")
     from ._learn import learn

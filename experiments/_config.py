@@ -1,6 +1,5 @@
 """From a config file and flags to the arguments of `solve`."""
 
-import codecs
 import importlib
 import inspect
 import json
@@ -12,8 +11,7 @@ from typing import Any, Literal, NoReturn
 
 import numpy as np
 import torch
-import yaml
-from jsonargparse import ArgumentParser, Namespace, get_loader
+from jsonargparse import ArgumentParser, Namespace
 from torch import Tensor
 
 import torchinstanton as ti
@@ -21,18 +19,19 @@ import torchinstanton as ti
 from .._inputs import real_tensor
 from .._methods.base import Method
 from .._model import StateFunction
+from ._yaml import Config, config_text, read_config
 
-Config = dict[str, Any]
 CASES = {path.stem: path for path in sorted((Path(__file__).parent / "cases").glob("*.yaml"))}
 # One file can serve several commands. Each ignores the sections of the others.
 _SECTIONS = ("compare", "scan", "tail", "method")
+_OWN_GROUPS = ("compare", "scan", "tail", "end", "init_args")
 _ENDS: dict[str, Any] = {end.__name__: end for end in (ti.Momentum, ti.Cost, ti.Event, ti.Point)}
 _State = float | list | str | None  # type: ignore[type-arg]
 _Function = list | dict | str | None  # type: ignore[type-arg]
 # What jsonargparse says about the members of a union, around the cause of an error.
 _NOISE = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value( type:|: [{N])|Expected a <class 'NoneType'>"
-    r"|Expected a path but|See .* --help"
+    r"|Expected a path but|See .* --help|Problem with given class_path"
 )
 
 
@@ -42,51 +41,36 @@ class Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         lines = (line.strip(" -") for line in message.splitlines())
         causes = dict.fromkeys(line for line in lines if line and not _NOISE.match(line))
+        if "correspond to a subclass of Model" in message:
+            causes["A network or a function goes in the init_args of Model, as its drift."] = None
         raise ValueError("\n  ".join(causes) + f"\nSee {self.prog} --help.") from ex
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
         config = read_config(Path(path))
         known = {action.dest.split(".")[0] for action in self._actions}
-        ours = {key: value for key, value in config.items() if key in known or key not in _SECTIONS}
-        parsed: Namespace = self.parse_string(yaml.safe_dump(ours), str(path), *args, **kwargs)
+        ours = {
+            key: value
+            for key, value in config.items()
+            if value is not None and (key in known or key not in _SECTIONS)
+        }
+        parsed: Namespace = self.parse_string(config_text(ours), str(path), *args, **kwargs)
         return parsed
 
     def plain(self, parsed: Namespace) -> Config:
         """The resolved config, with every default written out."""
-        return dict(json.loads(self.dump(parsed, format="json", skip_unset=True)))
+        return _given(json.loads(self.dump(parsed, format="json", skip_unset=False)))
 
 
-def read_config(path: Path) -> Config:
-    """The content of a YAML file in UTF-8, UTF-16 or UTF-32."""
-    data = path.read_bytes()
-    # JSON's rules tell these encodings apart, with a byte-order mark or without.
-    encoding = json.detect_encoding(data)
-    try:
-        text = codecs.decode(data, encoding)
-        _refuse_repeated_keys(yaml.compose(text), path)
-        config = get_loader("yaml")(text)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path} is not UTF-8 text, from line {line}. Save it as UTF-8.") from None
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {error}") from None
-    if not isinstance(config, dict):
-        raise ValueError(f"{path} holds no settings. It needs the keys model, start and end.")
-    return config
+def _given(config: Config) -> Config:
+    """Without our options that are unset. Among the arguments of a class, None is a value."""
+    return {
+        key: _given(value) if isinstance(value, dict) and key in _OWN_GROUPS else value
+        for key, value in config.items()
+        if value is not None
+    }
 
 
-def _refuse_repeated_keys(node: yaml.Node | None, path: Path) -> None:
-    if isinstance(node, yaml.MappingNode):
-        seen = set()
-        for key, value in node.value:
-            if str(key.value) in seen:
-                line = key.start_mark.line + 1
-                raise ValueError(f"{path} repeats the key {key.value} on line {line}. Keep one.")
-            seen.add(str(key.value))
-            _refuse_repeated_keys(value, path)
-
-
-def _time(value: str | float) -> float:
+def _duration(value: str | float) -> float:
     """Unlike the type `float` in jsonargparse, this takes inf without YAML's leading dot."""
     return math.inf if value == ".inf" else float(value)
 
@@ -113,7 +97,7 @@ def add_problem(parser: Parser, method: bool = True) -> None:
         ("x", _State, "Of a Point, in the forms of the start."),
     ):
         add(f"--end.init_args.{name}", f"--end.{name}", type=kind, help=meaning)
-    add("--duration", type=_time, default=math.inf, help="The time that the path may take.")
+    add("--duration", type=_duration, default=math.inf, help="The time that the path may take.")
     if method:
         default = {"class_path": "torchinstanton.Collocation"}
         add("--method", type=Method, default=default, help="The solver.")
@@ -200,9 +184,13 @@ def _function(spec: Any, key: str, model: ti.Model, shape: tuple[int, ...]) -> S
             raise ValueError(f"{key} has {len(weights)} weights, for a state of {tuple(shape)}.")
         return lambda x: x.reshape(len(x), -1) @ weights.to(x)
     spec = {"class_path": spec} if isinstance(spec, str) else spec
-    if "class_path" not in spec or spec.keys() - {"class_path", "init_args", "scale"}:
+    if not isinstance(spec.get("class_path"), str) or spec.keys() - {
+        "class_path",
+        "init_args",
+        "scale",
+    }:
         raise ValueError(
-            f"{key} takes a class_path, and optionally init_args and scale, not {', '.join(spec)}."
+            f"{key} takes a class_path, and optionally init_args and scale, but is {spec}."
         )
     function, arguments = _lookup(spec["class_path"], key, model), spec.get("init_args") or {}
     # A function of the state needs an argument. One that needs none makes the observable.

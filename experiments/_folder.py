@@ -4,23 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from .._storage import PathLike
-from ._config import Config, read_config
 from ._output import write_bytes
+from ._yaml import Config, config_text, read_config
 
 # These change how much of a run is done, and where, but not its answers.
 _FREE_KEYS = ("max_iterations", "device", "scan.values", "scan.devices", "scan.num_nodes")
-
-
-class _Dumper(yaml.SafeDumper):
-    """Writes vectors on one line, as people do."""
-
-    def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> Any:
-        return super().represent_sequence(
-            tag, sequence, not isinstance(next(iter(sequence), 0), dict)
-        )
 
 
 def default_folder(name: str, reusable: Callable[[Path], bool] = lambda _: False) -> Path:
@@ -59,8 +48,7 @@ def claim_folder(config: Config, out: str | None, name: str, last_file: str | No
             f"{folder} holds a run with other settings: its config.yaml differs in "
             f"{', '.join(changes[:4])}. Choose another --out, or delete that folder."
         )
-    text = yaml.dump(config, Dumper=_Dumper, sort_keys=False)
-    write_bytes(folder / "config.yaml", text.encode())
+    write_bytes(folder / "config.yaml", config_text(config).encode())
     return folder
 
 

@@ -15,11 +15,12 @@ from lightning.fabric import Fabric
 from lightning.fabric.strategies.ddp import DDPStrategy
 from matplotlib.figure import Figure
 
-from ._config import Config, Parser, build, checked_device
+from ._config import Parser, build, checked_device
 from ._fit import fit, quiet_lightning
 from ._folder import view_hint
 from ._output import Row, format_table, write_csv, write_figure
 from ._plots import new_figure
+from ._yaml import Config
 
 _COLUMNS = {
     "action": ".9g",
@@ -39,12 +40,12 @@ def scan(parser: Parser, config: Config, claim: Callable[[], Path]) -> None:
     fabric = _launch(config)
     folder = _on_first_rank(fabric, claim)
     # A value that is listed twice is solved once, since two ranks must not share a folder.
-    distinct = list({_folder_name(v): p for v, p in zip(values, points, strict=True)}.items())
+    distinct = {_folder_name(v): (v, p) for v, p in zip(values, points, strict=True)}
     rows: dict[str, Row] = {}
-    for name, point in distinct[fabric.global_rank :: fabric.world_size]:
+    for name, (value, point) in list(distinct.items())[fabric.global_rank :: fabric.world_size]:
         if fabric.world_size > 1:
             point["device"] = str(fabric.device)
-        rows[name] = _solve_point(parser, point, folder / "points" / name, f"{key} = {name}")
+        rows[name] = _solve_point(parser, point, folder / "points" / name, f"{key} = {value}")
     if fabric.world_size > 1:
         gathered: list[Any] = [None] * fabric.world_size
         torch.distributed.all_gather_object(gathered, rows)

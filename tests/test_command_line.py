@@ -21,9 +21,9 @@ import torch
 import torchinstanton as ti
 
 class Well(ti.Model):
-    def __init__(self, stiffness: float = 1.0):
+    def __init__(self, stiffness: float | None = 1.0):
         super().__init__(None)
-        self.stiffness = stiffness
+        self.stiffness = 5 if stiffness is None else stiffness
 
     def forward(self, x):
         if self.stiffness == 13:
@@ -105,6 +105,11 @@ def test_a_model_in_the_working_folder_runs_and_its_saved_config_repeats_it():
     assert action() == action("runs/solve-well")
 
 
+def test_null_reaches_the_model_and_does_not_mean_its_default():
+    assert run("solve well.yaml --model.stiffness null --out out") == 0
+    assert action() == pytest.approx(5.5, rel=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:The grid of")
 @pytest.mark.parametrize(
     ("model", "rest", "expected"),
@@ -142,7 +147,8 @@ def test_a_network_with_random_weights_is_the_same_in_every_run():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
 def test_configs_as_windows_saves_them_give_the_same_result(encoding):
-    Path("my well.yaml").write_text(CONFIG, encoding=encoding, newline="\r\n")
+    pasted = CONFIG.replace(": ", ":\xa0")
+    Path("my well.yaml").write_text(pasted, encoding=encoding, newline="\r\n")
     assert main(["solve", "my well.yaml", "--out", "my out"]) == 0
     assert action("my out") == pytest.approx(2.5, rel=1e-6)
 
@@ -169,6 +175,7 @@ def test_configs_as_windows_saves_them_give_the_same_result(encoding):
         ("scan well.yaml --key modle.stiffness --values 1 2", "modle"),
         ("tail ou --eps 1", "needs an Event"),
         ("tail well.yaml --eps 0", "eps"),
+        ("learn --steps 0", "at least 1"),
         ("reproduce figure-7", "figure-7"),
     ],
 )
@@ -188,9 +195,10 @@ def test_a_mistake_gets_a_short_message_and_leaves_no_folder(line, cause, capsys
         (CONFIG.replace("  init_args", "\tinit_args").encode(), "line 4"),
         ((CONFIG + "tol: 1\n").encode(), "repeats the key tol on line 13"),
         (CONFIG.replace("value: 1", "value: 1,5").encode(), "1,5"),
+        (CONFIG.replace("stiffness: 2", "stiffness:").encode(), "no value for stiffness on line 5"),
         (b"", "holds no settings"),
     ],
-    ids=["code page", "misspelt", "tab", "twice", "comma", "empty"],
+    ids=["code page", "misspelt", "tab", "twice", "comma", "no value", "empty"],
 )
 def test_a_config_that_cannot_be_read_is_refused_with_the_cause(content, cause, capsys):
     Path("well.yaml").write_bytes(content)
