@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._problem.problem import Problem, gradient
+from ..phi import phi_functions
 from .forced import forced_modes
 from .march import march, row_norms
+from .mesh import fractions
 from .schemes import Scheme
-
-# Longer windows need more passes than they save in calls.
-_WIDEST_WINDOW = 2048
 
 
 class Equations:
@@ -34,7 +33,6 @@ class Equations:
         self.first = first
         self.zero = self.linear.to_modes(torch.zeros_like(problem.start))
         self._rates = self.linear.rates.to(self.zero.dtype)
-        self._widest = min(problem.chunk, _WIDEST_WINDOW)
 
     def forward(self, t: Tensor, p: Tensor, x: Tensor, accuracy: float) -> bool:
         """Overwrites `x` with the path that `p` drives. Returns False if it blows up."""
@@ -56,9 +54,7 @@ class Equations:
             return self.scheme(linear, linear.rates, h[steps]).stepper(nonlinear, kicks, x.dtype)
 
         floor = 1e-2 * row_norms(x[-1:])
-        return march(
-            x, entry, recurrence, backward=False, widest=self._widest, accuracy=accuracy, floor=floor
-        )
+        return march(x, entry, recurrence, backward=False, accuracy=accuracy, floor=floor)
 
     def backward(
         self, t: Tensor, p: Tensor, x: Tensor, g: Tensor, end: Tensor, accuracy: float
@@ -91,16 +87,16 @@ class Equations:
 
         end = linear.to_modes(end, dual=True)
         floor = 1e-6 * row_norms(end[None])
-        return march(
-            g, end, recurrence, backward=True, widest=self._widest, accuracy=accuracy, floor=floor
-        )
+        return march(g, end, recurrence, backward=True, accuracy=accuracy, floor=floor)
 
     def prelude(self, p: Tensor, time: Tensor) -> Tensor:
         """The linearised solution x − start = Qp, at the `time` when the momentum is `p`."""
-        rates = self.forced.rates
+        return self.forced.response(p, self._early_rates(time))
+
+    def _early_rates(self, time: Tensor) -> Tensor:
         # Q does not exist for a neutral mode. It leaves like a power of t, at a rate of about 1/t.
-        neutral = rates.real >= -self.linear.resolution
-        return self.forced.response(p, rates + neutral * (1 / (2 * time) - rates.real))
+        rates = self.forced.rates
+        return rates + self.forced.neutral * (1 / (2 * time) - rates.real)
 
     def overlaps(self, t: Tensor, x: Tensor, *momenta: Tensor) -> Tensor:
         """The matrix of ∫⟨p,aq⟩dt for all pairs of `momenta`, by the scheme's own rule."""
@@ -126,10 +122,31 @@ class Equations:
         (rows,) = self.problem.chunked(lambda p, x: (self.forced.whiten(p, x),), p, x)
         return rows.mul_(trapezoid_weights(t).sqrt()[:, None]).flatten()
 
-    def chords(self, x: Tensor) -> Tensor:
-        """The length of each step in the noise norm."""
-        spans = self.spans(len(x), 0, len(self.forced.rates))
-        return torch.cat([self.forced.chords(x[span]) for span in spans])
+    def arclength(self, t: Tensor, x: Tensor) -> Tensor:
+        """The length travelled up to each node, in the noise norm."""
+        forced = self.forced
+        lengths = [t.new_zeros(1)]
+        if self.first:
+            # The infinitely long step may wind. It is about as long as the relaxation back.
+            rates = self._early_rates(t[1])
+            ages = fractions(48, t.device) ** 2 * (6 / -rates.real.max())
+            relaxation = (rates * ages[:, None]).exp() * x[1, forced.index]
+            relaxation[-1] = 0
+            lengths.append(forced.chords(relaxation).sum()[None])
+        for span in self.spans(len(x), self.first, len(forced.rates)):
+            stretch: Tensor | float = 1.0
+            if forced.rates.is_complex():
+                # A mode that turns within a step travels an arc, and not its chord.
+                z = forced.rates * t[span].diff()[:, None]
+                stretch = (phi_functions(z.real)[0] / phi_functions(z)[0].abs()).clamp(max=4)
+            lengths.append(forced.chords(x[span, forced.index], stretch))
+        return torch.cat(lengths).cumsum(0)
+
+    def pace(self, t: Tensor, x: Tensor) -> Tensor:
+        """What the mesh divides equally: the arclength, unless a seminorm misses the motion."""
+        travelled = self.arclength(t, x)
+        least = self.forced.least_rate * t.diff().nan_to_num(posinf=0) * travelled[1:]
+        return torch.nn.functional.pad(torch.maximum(travelled.diff(), least).cumsum(0), (1, 0))
 
     def spans(self, nodes: int, first: int, modes: int) -> Iterator[slice]:
         """Ranges of nodes that cover each step once, short enough for rows of `modes` numbers."""

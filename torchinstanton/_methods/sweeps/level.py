@@ -1,7 +1,7 @@
 """The accelerated and safeguarded iteration on one mesh."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import torch
@@ -11,20 +11,20 @@ from ..anderson import Anderson
 from ..base import Record
 from .equations import Equations
 from .forced import real_rows
-from .mesh import equal_arclength, resample
+from .mesh import carry_momenta, carry_states, equal_arclength
 from .seed import escape_momentum
 
 HISTORY_BYTES = 2**29
 _LONGEST_HISTORY = 20
 _DAMPING = 0.5
+# The sweeps are this much more accurate than the residual, or their noise derails the acceleration.
+_INNER = 300
 # Below this residual the iteration is close enough to linear to trust the extrapolation.
 _NEAR = 0.03
 # Steps may differ from those of equal arclength by this share.
-_UNEVEN = 0.01
-_MOST_REMESHES = 12
+_UNEVEN = 0.03
+_MOST_REMESHES = 6
 _MOST_RETREATS = 20
-import os
-V = os.environ.get("V")
 
 
 @dataclass
@@ -46,10 +46,30 @@ class Anchor(Record):
 
 
 @dataclass
+class Lesson(Record):
+    """What the acceleration has learnt about the sweeps on a coarser mesh, with the times `t`."""
+
+    t: Tensor
+    anderson: Anderson
+
+    def correction(self, equations: Equations, t: Tensor, x: Tensor, change: Tensor) -> Tensor:
+        """What that acceleration would add to the plain step, for a residual `change` on `t`."""
+        chunk = equations.problem.chunk
+        x, change = (carry_states(t, rows, self.t, chunk) for rows in (x, change))
+        residual = equations.whiten(self.t, x, change)
+        self.anderson.forget_last()
+        image = real_rows(change.zero_())
+        image.copy_(self.anderson.mix(image.flatten(), residual).view_as(image))
+        return carry_states(self.t, change, t, chunk)
+
+
+@dataclass
 class Level(Record):
     """An iterate on one mesh. `Equations` describes `t`, `p`, `x` and `g`.
 
     Attributes:
+        lessons: From the coarser meshes. They precondition this one, which then needs few sweeps.
+        warm: Whether it began close to its solution, so that its own lesson is sound.
         radius: The longest step allowed.
         retreats: The steps rejected since the last one was accepted.
         idle: The sweeps since the residual last fell below `best`.
@@ -62,6 +82,7 @@ class Level(Record):
     g: Tensor
     anderson: Anderson
     anchor: Anchor
+    lessons: list[Lesson] = field(default_factory=list)
     multiplier: float = 0.0
     action: float = 0.0
     residual: float = 1.0
@@ -72,6 +93,7 @@ class Level(Record):
     blow_ups: int = 0
     idle: int = 0
     remeshes: int = 0
+    warm: bool = False
 
     @classmethod
     def begin(cls, t: Tensor, p: Tensor, x: Tensor, g: Tensor, residual: float = 1.0) -> Self:
@@ -85,7 +107,7 @@ class Level(Record):
     def iterate(self, equations: Equations, tol: float, patience: int) -> str:
         """One forward and one backward sweep, and the update of p. Returns the status."""
         problem, t, p, x = equations.problem, self.t, self.p, self.x
-        accuracy = max(min(self.residual / 100, 1e-3), tol / 30, 4 * problem.eps)
+        accuracy = max(min(max(self.residual, tol) / _INNER, 3e-3), 4 * problem.eps)
         self.idle += 1
         if not equations.forward(t, p, x, accuracy):
             return self._blown_up()
@@ -113,7 +135,6 @@ class Level(Record):
             return energy / 2 + (-problem.end.gain * gap if level is None else penalty * abs(gap))
 
         anchor = self.anchor
-        if V: print(f"N={self.steps} r={self.residual:.2e} S={self.action:.9g} mu={multiplier:.6g} gap={gap:.3g} rad={self.radius:.2g} ret={self.retreats} t1={t[1]:.4g} rem={self.remeshes}")
         leeway = 4 if anchor.near else 1.5 if self.retreats > 1 else 1
         if size > leeway * anchor.size and (anchor.near or merit(anchor.penalty) > anchor.merit):
             return self._retreat(min(0.5, max(0.1, anchor.size / size)))
@@ -129,14 +150,17 @@ class Level(Record):
         self.anchor = Anchor(p, size, merit(penalty), penalty, near=self.residual < _NEAR)
         self._advance(equations, change, residual, math.sqrt(max(energy, 0)))
         if new_mesh is not None:
-            self._move(*new_mesh, problem.chunk)
+            self.move(equations, new_mesh)
         return "running"
 
     def _advance(self, equations: Equations, change: Tensor, residual: Tensor, norm: float) -> None:
         anchor = self.anchor
         step, stride = change, anchor.size
         if norm:
-            image = real_rows(self.p + _DAMPING * change)
+            plain = _DAMPING * change
+            for lesson in self.lessons:
+                plain += lesson.correction(equations, self.t, self.x, change)
+            image = real_rows(plain.add_(self.p))
             mixed = self.anderson.mix(image.flatten(), residual).view_as(image)
             step = torch.empty_like(change)
             torch.sub(mixed, real_rows(self.p), out=real_rows(step))
@@ -155,13 +179,13 @@ class Level(Record):
         """Keeps only a `share` of the last step."""
         self.retreats += 1
         if self.retreats == 2:
+            self.lessons = []
             self.anderson = Anderson(self.anderson.memory)
         self.p = self.anchor.p + share * (self.p - self.anchor.p)
         self.radius = self.anchor.stride = share * self.anchor.stride
         return "running" if self.retreats <= _MOST_RETREATS else "diverged"
 
     def _blown_up(self) -> str:
-        if V: print("blow", self.steps)
         self.blow_ups += 1
         return self._retreat(0.3) if self.p.any() else "diverged"
 
@@ -189,34 +213,31 @@ class Level(Record):
             return "unreachable" if is_event and not self.blow_ups else "diverged"
         return "diverged" if self.blow_ups and self.best > _NEAR else "stalled"
 
-    def _better_mesh(self, equations: Equations) -> tuple[Tensor, Tensor] | None:
+    def _better_mesh(self, equations: Equations) -> Tensor | None:
         """The mesh of equal arclength, if this one is further from it than p is from its limit."""
         if not equations.first or self.remeshes >= _MOST_REMESHES:
             return None
-        travelled = self.arclength(equations)
+        travelled = equations.pace(self.t, self.x)
         if not travelled[-1] > 0:
             return None
-        t, positions = equal_arclength(self.t, travelled, self.steps, equations.linear)
-        uneven = float((t[1:].diff() / self.t[1:].diff()).log().abs().max())
+        t = equal_arclength(self.t, travelled, self.steps, equations.linear)
+        # The first steps are long and hardly matter, so they never settle and need not.
+        care = (torch.arange(1, self.steps, device=t.device) / 32).clamp(max=1) ** 2
+        uneven = float(((t[1:].diff() / self.t[1:].diff()).log().abs() * care).max())
         if not max(_UNEVEN, min(20 * self.residual, 1.5)) < uneven < math.inf:
             return None
         self.remeshes += self.residual < _NEAR
-        if V: print("   remesh", uneven)
         if uneven > 0.3:
             self.anderson = Anderson(self.anderson.memory)
-        return t, positions
+        return t
 
-    def arclength(self, equations: Equations) -> Tensor:
-        """The length travelled up to each node."""
-        return torch.nn.functional.pad(equations.chords(self.x).cumsum(0), (1, 0))
-
-    def _move(self, t: Tensor, positions: Tensor, chunk: int) -> None:
-        self.t = t
-        # One at a time, so that only one spare path is in memory.
-        self.p = resample(self.p, positions, chunk)
-        self.x = resample(self.x, positions, chunk)
-        self.g = resample(self.g, positions, chunk)
-        self.anchor = Anchor(resample(self.anchor.p, positions, chunk), stride=self.anchor.stride)
+    def move(self, equations: Equations, t: Tensor) -> None:
+        """Carries the iterate to other times. One path at a time, so that memory does not double."""
+        chunk = equations.problem.chunk
+        self.p = carry_momenta(self.t, self.p, t, equations.forced.rates, chunk)
+        self.x = carry_states(self.t, self.x, t, chunk)
+        self.g = carry_momenta(self.t, self.g, t, equations.linear.rates, chunk)
+        self.t, self.anchor = t, Anchor(torch.zeros_like(self.p))
         self.anderson.forget_last()
         if self.residual < _NEAR:
             self.best = math.inf

@@ -14,7 +14,9 @@ from torch import Tensor
 # Maps a range of steps to the factors and the function of y[i+1] = factor[i]·y[i] + rest(y)[i].
 Recurrence = Callable[[slice], tuple[Tensor, Callable[[Tensor], Tensor]]]
 
-_MOST_PASSES = 10
+_MOST_PASSES, _MOST_STEPS = 10, 2048
+# Numbers in a window. Above the thrifty size, more passes cost more than fewer calls save.
+_THRIFTY_WINDOW, _LARGEST_WINDOW = 2**15, 2**17
 _BLOWN_UP = 1e60
 
 
@@ -30,7 +32,6 @@ def march(
     recurrence: Recurrence,
     *,
     backward: bool,
-    widest: int,
     accuracy: float,
     floor: Tensor,
 ) -> bool:
@@ -39,24 +40,31 @@ def march(
     Args:
         boundary: The first row of the solution, or the last one if `backward`.
         recurrence: Its rows are in the order of the march.
-        widest: The most steps in a window.
         accuracy: The relative change at which a row counts as settled.
         floor: Rows that are smaller than this are held to the accuracy of this size.
     """
-    steps, done, width = len(path) - 1, 0, widest
+    numbers = path[0].nbytes // 8
+    widest = max(1, min(_LARGEST_WINDOW // numbers, _MOST_STEPS))
+    # On an accelerator the overhead of a call outweighs any window.
+    thrifty = max(1, min(_THRIFTY_WINDOW // numbers, widest)) if path.is_cpu else widest
+    steps, done, width = len(path) - 1, 0, thrifty
     shift = boundary - path[-1 if backward else 0]
     path[-1 if backward else 0] = boundary
+    # The guess follows the difference from the old path, and its trend where that is smooth.
+    trend = torch.zeros_like(shift)
+    ramp = torch.arange(widest + 1, device=path.device).to(path.dtype)[:, None]
     while done < steps:
         count = min(width, steps - done)
         first = steps - done - count if backward else done
         window = path[first : first + count + 1]
         old = window.flip(0) if backward else window
-        rows = old + shift
+        rows = torch.addcmul(old + shift, ramp[: count + 1], trend)
         rows[0] = old[0]
         settled, passes = _settle(rows, *recurrence(slice(first, first + count)), accuracy, floor)
         if not settled:
             return False
-        shift = rows[settled] - old[settled]
+        previous, shift = shift, rows[settled] - old[settled]
+        trend = (shift - previous) * ((passes <= 3) / settled)
         if backward:
             window[count - settled : count] = rows[1 : settled + 1].flip(0)
         else:
@@ -64,8 +72,12 @@ def march(
         done += settled
         if settled < count:
             width = max(settled, count // 4)
-        elif passes <= _MOST_PASSES // 2 + 1:
+        elif passes == 1:
             width = min(2 * width, widest)
+        elif width > thrifty:
+            width = max(width // 2, thrifty)
+        elif passes <= _MOST_PASSES // 2 + 1:
+            width = min(2 * width, thrifty)
     return True
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..._problem.problem import Problem
 from ..base import Guess, Method, Progress, Record, Solution
 from .equations import Equations, trapezoid_weights
-from .level import HISTORY_BYTES, Level
-from .mesh import equal_arclength, fractions, graded_times, interpolate, resample
+from .level import HISTORY_BYTES, Lesson, Level
+from .mesh import carry_momenta, carry_states, equal_arclength, fractions, graded_times
 from .schemes import SCHEMES
 from .seed import timed
 
@@ -46,7 +46,9 @@ class _Sweep(Method[SweepState]):
 
     def __init__(self, steps: int, scheme: str) -> None:
         if not hasattr(steps, "__index__") or steps < _FEWEST_STEPS:
-            raise ValueError(f"steps must be an integer of at least {_FEWEST_STEPS}, not {steps!r}.")
+            raise ValueError(
+                f"steps must be an integer of at least {_FEWEST_STEPS}, not {steps!r}."
+            )
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise ValueError(f'scheme must be "euler" or "heun", not {scheme!r}.')
         self.steps = operator.index(steps)
@@ -61,7 +63,7 @@ class _Sweep(Method[SweepState]):
         """The times of the nodes, when no other mesh has converged."""
 
     @abstractmethod
-    def _refine(self, equations: Equations, steps: int, origin: Level) -> tuple[Tensor, Tensor]:
+    def _refine(self, equations: Equations, steps: int, origin: Level) -> Tensor:
         """The times of the nodes, and their fractional indices in `origin`."""
 
     def memory(self, size: int) -> float:
@@ -91,7 +93,8 @@ class _Sweep(Method[SweepState]):
         equations, level = self._equations(problem, state), state.level
         final = not state.ladder
         # The other meshes need no more accuracy than they have.
-        goal = tol if final else max(tol, max(level.steps, self.steps / 16) ** -2.0 / 10)
+        slack = 0.05 if problem.end.level is None else 20.0
+        goal = tol if final else max(tol, min(slack / level.steps**2, 1e-2))
         status = level.iterate(equations, goal, patience=80 if final else 30)
         if final or status == "running":
             detail = "" if status in ("running", "converged") else self._detail(status, level)
@@ -137,7 +140,7 @@ class _Sweep(Method[SweepState]):
             action=level.action,
             multiplier=level.multiplier if is_event else None,
             error_estimate=unconverged + (error / abs(level.action) if level.action else 0.0),
-            arclength=level.arclength(equations),
+            arclength=equations.arclength(level.t, level.x),
         )
 
     def _equations(self, problem: Problem, state: SweepState) -> Equations:
@@ -148,20 +151,25 @@ class _Sweep(Method[SweepState]):
     def _first_level(self, equations: Equations, steps: int, guess: list[Tensor] | None) -> Level:
         t = self._first_times(equations, steps, guess)
         x = equations.zero.repeat(steps + 1, 1)
-        p = torch.zeros_like(x)
+        forced = equations.forced
+        p = torch.zeros_like(x[:, forced.index])
         if guess is not None:
             times, _, momenta = guess
-            rows = interpolate(times, momenta, t.clamp(min=times[0])) * (t >= times[0])[:, None]
-            p = equations.linear.to_modes(rows, dual=True)
-        return Level.begin(t, p[:, equations.forced.index], x, torch.zeros_like(x))
+            modes = equations.linear.to_modes(momenta, dual=True)[:, forced.index]
+            p = carry_momenta(times, modes, t, forced.rates, equations.problem.chunk)
+        return Level.begin(t, p, x, torch.zeros_like(x))
 
     def _next_level(self, equations: Equations, steps: int, origin: Level) -> Level:
-        t, positions = self._refine(equations, steps, origin)
-        chunk = equations.problem.chunk
-        p, x, g = (resample(rows, positions, chunk) for rows in (origin.p, origin.x, origin.g))
-        expected = min(1.0, 100 / min(steps, origin.steps) ** equations.scheme.order)
+        t, chunk = self._refine(equations, steps, origin), equations.problem.chunk
+        p = carry_momenta(origin.t, origin.p, t, equations.forced.rates, chunk)
+        x = carry_states(origin.t, origin.x, t, chunk)
+        g = carry_momenta(origin.t, origin.g, t, equations.linear.rates, chunk)
+        expected = min(1.0, 1000 / min(steps, origin.steps) ** equations.scheme.order)
         level = Level.begin(t, p, x, g, expected)
         level.multiplier, level.action = origin.multiplier, origin.action
+        if origin.warm and origin.anderson.count:
+            level.lessons = [*origin.lessons, Lesson(origin.t, origin.anderson)]
+        level.warm = True
         return level
 
     def _discretisation_error(self, state: SweepState) -> float:
@@ -216,15 +224,14 @@ class ArclengthSweep(_Sweep):
         if guess is not None:
             t, x, _ = guess
             offsets = equations.linear.to_modes(x - equations.problem.start)
-            travelled = equations.chords(torch.cat([equations.zero[None], offsets])).cumsum(0)
-            if travelled[-1] > 0:
-                pad = torch.nn.functional.pad
-                t, travelled = pad(t, (1, 0), value=-math.inf), pad(travelled, (1, 0))
-                return equal_arclength(t, travelled, steps, equations.linear)[0]
+            t = torch.nn.functional.pad(t, (1, 0), value=-math.inf)
+            travelled = equations.pace(t, torch.cat([equations.zero[None], offsets]))
+            if len(t) > _FEWEST_STEPS and travelled[-1] > 0:
+                return equal_arclength(t, travelled, steps, equations.linear)
         return graded_times(equations.linear, steps)
 
-    def _refine(self, equations: Equations, steps: int, origin: Level) -> tuple[Tensor, Tensor]:
-        travelled = origin.arclength(equations)
+    def _refine(self, equations: Equations, steps: int, origin: Level) -> Tensor:
+        travelled = equations.pace(origin.t, origin.x)
         if not travelled[-1] > 0:
             travelled = fractions(origin.steps, travelled.device)
         return equal_arclength(origin.t, travelled, steps, equations.linear)
@@ -266,6 +273,5 @@ class TimeSweep(_Sweep):
         problem = equations.problem
         return (fractions(steps, problem.space.device) - 1) * min(-self.t_min, problem.duration)
 
-    def _refine(self, equations: Equations, steps: int, origin: Level) -> tuple[Tensor, Tensor]:
-        positions = fractions(steps, origin.t.device) * origin.steps
-        return self._first_times(equations, steps, None), positions
+    def _refine(self, equations: Equations, steps: int, origin: Level) -> Tensor:
+        return self._first_times(equations, steps, None)
