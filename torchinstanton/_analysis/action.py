@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._gradient import Action
 from .._inputs import TensorLike, real_tensor
 from .._model import Model
 from .._problem.build import build_dynamics
@@ -189,4 +190,5 @@ def _conclude(dynamics: Dynamics, sums: Tensor) -> Tensor:
             stacklevel=3,
         )
     total = sums[0] + math.inf if mismatch > _IMPOSSIBLE else sums[0]
-    return total.to(dynamics.space.dtype)
+    total = total.to(dynamics.space.dtype)
+    return total.as_subclass(Action) if total.requires_grad else total

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from .._ends import End, Event, Point
 from .._errors import REMEDIES, ConvergenceError, failure_message
+from .._gradient import Action
 from .._inputs import TensorLike, real_tensor
 from .._model import Model, StateFunction
 from .._problem.build import build_problem
@@ -99,7 +100,8 @@ def quasipotential(
     family = _Family(model, origin, [Point(x) for x in targets], places, slope, options)
     results = family.solve(progress, "point")
     failed = origin.new_tensor(math.nan)
-    return torch.stack([r.action if r.converged else failed for r in results]).reshape(batch)
+    values = torch.stack([r.action if r.converged else failed for r in results]).reshape(batch)
+    return values.as_subclass(Action) if values.requires_grad else values
 
 
 @dataclasses.dataclass

@@ -14,7 +14,7 @@ from .minimisers import Minimiser
 from .spectral import soft_modes
 from .tilted import Batch, Guide, TiltedProcess
 
-_RELAXATION_TIMES = 8
+_RELAXATION_TIMES = 4
 _MOST_STEPS, _MOST_WIDENED = 2**14, 8
 # The part of a step's displacement that a first-order step may get wrong.
 _ROUGHNESS = 0.1
@@ -104,7 +104,7 @@ def _first_edges(problem: Problem, branch: Branch, eps: float) -> Tensor:
         return edges
     x, p = branch.x.flatten(0, 1), branch.p.flatten(0, 1)
     spent = (branch.mesh.weights.flatten() * (p * problem.noise.apply(x, p)).sum(-1) / 2).cumsum(0)
-    onset = branch.mesh.times.flatten()[(spent < 1e-4 * min(eps, branch.action)).sum()]
+    onset = branch.mesh.times.flatten()[(spent < min(1e-4 * eps, 1e-6 * branch.action)).sum()]
     begin = onset.clamp(max=-_RELAXATION_TIMES / rate)
     return torch.cat([begin[None], edges[edges > 0.95 * begin]])
 
@@ -112,23 +112,35 @@ def _first_edges(problem: Problem, branch: Branch, eps: float) -> Tensor:
 def _refine(
     process: TiltedProcess, edges: Tensor, pilot: int, samples: int
 ) -> tuple[Tensor, float]:
-    """Shortens rough steps, and then all steps, until the bias is small. Gives that bias too."""
-    order, blow_ups = 1 if process.problem.noise.depends_on_state else 2, 0
+    """Cuts the intervals into pieces until the bias is small. Gives the edges and that bias.
+
+    The long wait of a stationary state needs stable steps more than accurate ones. So every
+    interval gets the pieces that its own roughness asks for, and at least a common number.
+    """
+    order = 1 if process.problem.noise.depends_on_state else 2
+    mesh, room = Mesh(edges, 1), _MOST_STEPS // 2
+    pieces, least = torch.ones_like(mesh.widths, dtype=torch.long), 1
     while True:
-        batch, count = process.run(edges, pilot, paired=True), len(edges) - 1
-        bias, room = _bias(process.problem, batch), _MOST_STEPS // 2
+        edges = mesh.split(pieces)
+        edges = _resample(edges, room) if len(edges) > room else edges
+        batch = process.run(edges, pilot, paired=True)
+        bias = _bias(process.problem, batch)
         allowed = _average(batch)[1] * math.sqrt(pilot / samples) / 2
-        blow_ups += not batch.finite
-        rough = batch.roughness.nan_to_num(math.inf) / _ROUGHNESS
-        if count >= room or blow_ups > 6 or (batch.finite and bias <= allowed):
+        if len(edges) > room or (batch.finite and bias <= allowed):
             return edges, bias
-        if rough.max() > 2:
-            edges = Mesh(edges, 1).split(rough.clamp(1, 4).ceil().long())
-            count = len(edges) - 1
+        if not batch.finite:
+            survived = int(batch.roughness.isfinite().cumprod(0).sum())
+            longest = edges.diff()[: survived + 1].max() / 2.5
+            pieces = torch.maximum(pieces, (mesh.widths / longest).ceil().long())
+            continue
+        worst = torch.zeros_like(mesh.widths).scatter_reduce(
+            0, torch.repeat_interleave(pieces), batch.roughness / _ROUGHNESS, "amax"
+        )
+        if worst.max() > 2:
+            pieces = (pieces * worst.clamp(1, 4)).round().long()
         else:
-            growth = 1.2 * (bias / allowed) ** (1 / order) if batch.finite else 2
-            count = math.ceil(count * min(max(growth, 1.4), 4))
-        edges = _resample(edges, min(count, room))
+            least = math.ceil(least * min(max(1.2 * (bias / allowed) ** (1 / order), 1.4), 4))
+            pieces = pieces.clamp(min=least)
 
 
 def _resample(edges: Tensor, count: int) -> Tensor:

@@ -21,6 +21,7 @@ class Batch:
         excess: How far the observable ends beyond the event's value.
         shift: What steps twice as long change in `excess`, in a paired run.
         roughness: For each pair of steps, their error relative to their size, in a paired run.
+            It is NaN from a blow-up on.
     """
 
     log_weights: Tensor
@@ -75,7 +76,7 @@ class TiltedProcess:
         x = coarse = problem.start.expand(samples, -1)
         overlaps = torch.zeros_like(mixture)
         gram = mixture.new_zeros(len(self.guides), 1 + self.modes, 1 + self.modes)
-        roughness = torch.zeros_like(edges[1:])
+        roughness = torch.full_like(edges[1:], math.nan)
         times = Mesh(subdivide(edges, 2), 2).times.view(-1, 2, 2)
         for index, width in enumerate(edges.diff()):
             directions, forcings = self._guidance(times[index])
@@ -94,6 +95,10 @@ class TiltedProcess:
                 coarse = self._advance(step, coarse, noise, forcings.mean(0), choice)[0]
                 moves = (x - before).square().sum(0)
                 roughness[index] = relative_error(problem, error.square().sum(0), moves)
+                if not coarse.isfinite().all():
+                    roughness[index] = math.nan
+            if not (x + coarse).isfinite().all():
+                break
         excess = self._excess(x)
         shift = self._excess(coarse) - excess if paired else torch.zeros_like(excess)
         return self._log_weights(overlaps, gram), excess, shift, roughness
