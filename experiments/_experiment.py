@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
 
 from .. import _solve
 from .._ends import End
@@ -82,6 +83,7 @@ class Experiment(LightningModule):
         self._started: Run | None = None
         self._restored: dict[str, Any] | None = None
         self._snapshot: Instanton | None = None
+        self._drawn: Figure | None = None
         self._mid_step = False
 
     @property
@@ -117,7 +119,7 @@ class Experiment(LightningModule):
             )
 
     def on_fit_start(self) -> None:
-        arguments = self._arguments
+        arguments, self._drawn = self._arguments, None
         if self.device.type == "cuda":
             arguments["model"].to(self.device)
             arguments["start"] = real_tensor(arguments["start"], "The start", self.device)
@@ -138,7 +140,7 @@ class Experiment(LightningModule):
         if self._done:
             return
         run = self._run
-        self._mid_step, self._snapshot = True, None
+        self._mid_step, self._snapshot, self._drawn = True, None, None
         run.step()
         self._mid_step = False
         count = run.iterations
@@ -169,8 +171,14 @@ class Experiment(LightningModule):
     def _log_figure(self) -> None:
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger) and self.result.x.isfinite().all():
-                figure = overview(self.result, self._arguments["model"], quick=not self._done)
-                logger.experiment.add_figure("path", figure, self.result.iterations, close=False)
+                step = self.result.iterations
+                logger.experiment.add_figure("path", self._picture(), step, close=False)
+
+    def _picture(self) -> Figure:
+        """Drawn once for all that show it, since that takes longer than a small solve."""
+        if self._drawn is None:
+            self._drawn = overview(self.result, self._arguments["model"], quick=not self._done)
+        return self._drawn
 
     def on_train_end(self) -> None:
         run, result = self._run, self.result

@@ -21,7 +21,6 @@ from .._result import Instanton
 from ._checkpoint import CheckpointFiles
 from ._experiment import LEAF_SPEC, Experiment
 from ._output import write_figure, write_result
-from ._plots import overview
 
 
 class _Progress(Callback):
@@ -141,5 +140,5 @@ def fit(folder: Path, label: str | None, **arguments: Any) -> tuple[Instanton, s
     result = experiment.result
     changed = write_result(folder / "result.npz", result)
     if (changed or not picture.exists()) and result.x.isfinite().all():
-        write_figure(picture, overview(result, arguments["model"]))
+        write_figure(picture, experiment._picture())
     return result, failure

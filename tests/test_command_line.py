@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import torchinstanton as ti
+from torchinstanton.experiments import _experiment
 from torchinstanton.experiments._cli import main
 
 OWN_CODE = """
@@ -73,6 +75,8 @@ def _working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("own_code.py").write_text(OWN_CODE)
     Path("well.yaml").write_text(CONFIG, encoding="utf-8")
+    # Drawing would take most of the time, and other tests look at the pictures.
+    monkeypatch.setattr(_experiment, "overview", lambda *_, **__: Figure((1, 1)))
     yield
     sys.modules.pop("own_code", None)
 
