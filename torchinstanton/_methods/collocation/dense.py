@@ -99,7 +99,8 @@ def felt_variances(problem: Problem, path: Path) -> tuple[Tensor, float]:
     jacobian = torch.stack([gradient(drift, x, axis.expand_as(x)) for axis in identity], 1)
     squares = jacobian.nan_to_num(0, 0, 0).square().mean(0)
     squared_rates = (squares * squares.T).sqrt().sum(1) + 1 / path.edges[0] ** 2
-    coupling = squares * (1 - identity) / squared_rates[:, None]
+    # The faster of two components filters the noise that passes between them.
+    coupling = squares * (1 - identity) / squared_rates.maximum(squared_rates[:, None])
     unset = torch.ones_like(variances, dtype=torch.bool)
     for _ in range(n):
         indirect = coupling @ variances
