@@ -2,11 +2,18 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchinstanton import Grid, Model, Spectrum
+
+from ._checks import require_finite, require_points, require_positive
+
+
+def _forcing(abs_k: Tensor, cutoff: float) -> Tensor:
+    return abs_k**2 * torch.exp(-(abs_k**2) / 2) * (abs_k <= cutoff)
 
 
 class Burgers(Model):
@@ -27,9 +34,14 @@ class Burgers(Model):
         viscosity: float = 0.5,
         cutoff: float = 3.1,
     ) -> None:
-        if not viscosity > 0:
-            raise ValueError(f"The viscosity must be positive, not {viscosity}.")
-        spectrum = Spectrum(lambda k: k**2 * torch.exp(-(k**2) / 2) * (k <= cutoff))
+        require_points(points, 4)
+        require_positive(length=length, viscosity=viscosity)
+        if not cutoff >= math.tau / length:
+            raise ValueError(
+                f"cutoff must be at least 2π/length = {math.tau / length:.3g}, or the noise "
+                f"forces no mode, not {cutoff}."
+            )
+        spectrum = Spectrum(partial(_forcing, cutoff=cutoff))
         super().__init__(None, spectrum, grid=Grid(points, length))
         (k,) = self.grid.wavenumbers()
         self.register_buffer("diffusion", -viscosity * k**2, persistent=False)
@@ -42,6 +54,7 @@ class Burgers(Model):
 
     def gradient(self, width: float = 0.1) -> Callable[[Tensor], Tensor]:
         """The observable uₓ(0), smoothed with a Gaussian of standard deviation `width`."""
+        require_finite(width=width)
         (k,) = self.grid.wavenumbers(self.diffusion.device)
         kernel = torch.fft.irfft(-1j * k * torch.exp(-((width * k) ** 2) / 2), self.grid.points[0])
         return lambda u: u @ kernel.to(u)

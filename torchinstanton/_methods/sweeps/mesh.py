@@ -16,13 +16,12 @@ def fractions(steps: int, device: torch.device) -> Tensor:
     return torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=device)
 
 
-def graded_times(linear: LinearPart, steps: int) -> Tensor:
-    """Times for a first sweep, while there is no path yet to measure."""
+def graded_times(linear: LinearPart, steps: int, horizon: float) -> Tensor:
+    """Times from −`horizon` to 0 that need no path: even on the fastest scale, then geometric."""
     slowest = linear.slowest_decay or 1.0
-    fastest = max(float(linear.rates.abs().max()), slowest)
-    stretch = math.asinh(min(fastest / slowest, 1e4) * math.log(steps))
-    shape = torch.sinh(stretch * (1 - fractions(steps - 1, linear.rates.device)))
-    return _from_fixed_point(-math.log(steps) / slowest * shape / shape[0])
+    fastest = min(max(float(linear.rates.abs().max()), slowest), 1e4 * slowest)
+    shape = torch.sinh(math.asinh(fastest * horizon) * (1 - fractions(steps, linear.rates.device)))
+    return -horizon * (shape / shape[0])
 
 
 def equal_arclength(t: Tensor, travelled: Tensor, steps: int, linear: LinearPart) -> Tensor:
@@ -45,7 +44,7 @@ def equal_arclength(t: Tensor, travelled: Tensor, steps: int, linear: LinearPart
     age = wanted_age.cummin(0).values
     times = torch.where((age < wanted_age).flip(0), offset - (age + ramp).exp().flip(0), times)
     times[-1] = 0
-    return _from_fixed_point(times)
+    return from_fixed_point(times)
 
 
 def carry_states(t: Tensor, x: Tensor, times: Tensor, chunk: int) -> Tensor:
@@ -84,5 +83,5 @@ def _locate(t: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return later, h[:, None], ((t[later] - times) / h).clamp(0, 1)[:, None]
 
 
-def _from_fixed_point(times: Tensor) -> Tensor:
+def from_fixed_point(times: Tensor) -> Tensor:
     return torch.nn.functional.pad(times, (1, 0), value=-math.inf)

@@ -4,6 +4,7 @@ import math
 import operator
 from abc import abstractmethod
 from dataclasses import dataclass, field
+from itertools import pairwise
 from numbers import Real
 from typing import ClassVar
 
@@ -14,7 +15,14 @@ from ..._problem.problem import Problem
 from ..base import Guess, Method, Progress, Record, Solution
 from .equations import Equations, trapezoid_weights
 from .level import HISTORY_BYTES, Lesson, Level
-from .mesh import carry_momenta, carry_states, equal_arclength, fractions, graded_times
+from .mesh import (
+    carry_momenta,
+    carry_states,
+    equal_arclength,
+    fractions,
+    from_fixed_point,
+    graded_times,
+)
 from .schemes import SCHEMES
 from .seed import timed
 
@@ -38,6 +46,21 @@ class SweepState(Record):
     rungs: list[int] = field(default_factory=list)
     actions: list[float] = field(default_factory=list)
     equations: Equations | None = field(default=None, init=False)
+
+
+def _extrapolated_error(meshes: list[tuple[int, float]], order: float) -> float:
+    """The error of the last action in a list of steps and actions."""
+
+    def errors(order: float) -> list[float]:
+        scaled = [((meshes[-1][0] / steps) ** order, action) for steps, action in meshes[-3:]]
+        return [(b - a) / (h - k) for (h, a), (k, b) in pairwise(scaled) if h != k]
+
+    nominal = errors(order)
+    if len(nominal) == 2 and abs(nominal[0] - nominal[1]) <= 0.6 * max(map(abs, nominal)):
+        return 2 * abs(nominal[1])
+    # The order is not confirmed, and the latest difference may be small by chance.
+    cautious = errors(order / 2)
+    return max(2 * abs(cautious[-1]), abs(cautious[0]) / 2) if cautious else math.inf
 
 
 class _Sweep(Method[SweepState]):
@@ -64,7 +87,11 @@ class _Sweep(Method[SweepState]):
 
     @abstractmethod
     def _refine(self, equations: Equations, steps: int, origin: Level) -> Tensor:
-        """The times of the nodes, and their fractional indices in `origin`."""
+        """The times of the nodes, given the converged mesh `origin`."""
+
+    def _is_alike(self, problem: Problem) -> bool:
+        """Whether the other meshes are spaced like the one asked for."""
+        return True
 
     def memory(self, size: int) -> float:
         path = 8.0 * size * (self.steps + 1)
@@ -95,7 +122,7 @@ class _Sweep(Method[SweepState]):
         # The other meshes need no more accuracy than they have.
         slack = 0.05 if problem.end.level is None else 20.0
         goal = tol if final else max(tol, min(slack / level.steps**2, 1e-2))
-        status = level.iterate(equations, goal, patience=80 if final else 30)
+        status = level.iterate(equations, goal, patience=80 if final else 20)
         if final or status == "running":
             detail = "" if status in ("running", "converged") else self._detail(status, level)
             return Progress(level.action, level.residual, level.steps + 1, status, detail)
@@ -103,8 +130,12 @@ class _Sweep(Method[SweepState]):
             state.origin, state.guess = level, None
             state.rungs.append(level.steps)
             state.actions.append(level.action)
-        elif len(state.ladder) == 1 and not state.rungs and level.steps < self.steps:
-            state.ladder.insert(0, 2 * self.steps)
+        if len(state.ladder) == 1 and len(state.rungs) < 2:
+            # With one other mesh, the two actions could agree by chance.
+            if level.steps < self.steps // 2:
+                state.ladder.insert(0, self.steps // 2)
+            elif level.steps != 2 * self.steps:
+                state.ladder.insert(0, 2 * self.steps)
         steps = state.ladder.pop(0)
         if state.origin is None:
             state.level = self._first_level(equations, steps, state.guess)
@@ -122,7 +153,7 @@ class _Sweep(Method[SweepState]):
         entry = level.multiplier * level.g[first, None, forced.index]
         before = float(forced.dot(entry[0], equations.prelude(entry[0], level.t[first]))) / 2
         weights = trapezoid_weights(level.t)
-        error = self._discretisation_error(state)
+        error = self._discretisation_error(problem, state)
         if first:
             density = float(forced.dot(entry, forced.apply(entry))) / 2
             weights[first] += before / density if density > 0 else 0.0
@@ -172,19 +203,14 @@ class _Sweep(Method[SweepState]):
         level.warm = True
         return level
 
-    def _discretisation_error(self, state: SweepState) -> float:
+    def _discretisation_error(self, problem: Problem, state: SweepState) -> float:
         """The absolute error of the action, from its differences between the meshes."""
-        order = SCHEMES[self.scheme].order
-        rungs = [*state.rungs[-2:], state.level.steps]
-        actions = [*state.actions[-2:], state.level.action]
-        errors = []
-        for index in range(len(rungs) - 1):
-            spread = abs(rungs[index] ** -order - rungs[index + 1] ** -order) * rungs[-1] ** order
-            if spread:
-                errors.append(abs(actions[index] - actions[index + 1]) / spread)
-        # The factor allows for an order that is not reached yet, and the older difference for a
-        # latest one that is small by chance.
-        return max(2 * errors[-1], errors[0] / 2) if errors else math.inf
+        order, level = SCHEMES[self.scheme].order, state.level
+        meshes = [*zip(state.rungs, state.actions, strict=True)]
+        if self._is_alike(problem):
+            return _extrapolated_error([*meshes, (level.steps, level.action)], order)
+        gap = abs(level.action - meshes[-1][1]) if meshes else math.inf
+        return gap + _extrapolated_error(meshes, order)
 
     def _detail(self, status: str, level: Level) -> str:
         if status == "unreachable":
@@ -228,7 +254,8 @@ class ArclengthSweep(_Sweep):
             travelled = equations.pace(t, torch.cat([equations.zero[None], offsets]))
             if len(t) > _FEWEST_STEPS and travelled[-1] > 0:
                 return equal_arclength(t, travelled, steps, equations.linear)
-        return graded_times(equations.linear, steps)
+        horizon = math.log(steps) / (equations.linear.slowest_decay or 1.0)
+        return from_fixed_point(graded_times(equations.linear, steps - 1, horizon))
 
     def _refine(self, equations: Equations, steps: int, origin: Level) -> Tensor:
         travelled = equations.pace(origin.t, origin.x)
@@ -271,7 +298,13 @@ class TimeSweep(_Sweep):
 
     def _first_times(self, equations: Equations, steps: int, guess: list[Tensor] | None) -> Tensor:
         problem = equations.problem
+        if steps != self.steps and not self._is_alike(problem):
+            return graded_times(equations.linear, steps, -self.t_min)
         return (fractions(steps, problem.space.device) - 1) * min(-self.t_min, problem.duration)
+
+    def _is_alike(self, problem: Problem) -> bool:
+        # Most of a long time is spent at rest, and fewer equal steps would miss the event itself.
+        return math.isfinite(problem.duration)
 
     def _refine(self, equations: Equations, steps: int, origin: Level) -> Tensor:
         return self._first_times(equations, steps, None)
