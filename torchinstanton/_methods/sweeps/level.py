@@ -232,7 +232,7 @@ class Level(Record):
         return t
 
     def move(self, equations: Equations, t: Tensor) -> None:
-        """Carries the iterate to other times. One path at a time, so that memory does not double."""
+        """Carries the iterate to other times, one path at a time to spare memory."""
         chunk = equations.problem.chunk
         self.p = carry_momenta(self.t, self.p, t, equations.forced.rates, chunk)
         self.x = carry_states(self.t, self.x, t, chunk)

@@ -163,6 +163,8 @@ class _Sweep(Method[SweepState]):
         is_event = problem.end.level is not None
         # The action of an event is stationary, so its error is of higher order in the residual.
         unconverged = 10 * level.residual * (level.residual + 0.01 if is_event else 1)
+        rounding = 4 * math.sqrt(level.steps) * problem.eps
+        relative = error / abs(level.action) if level.action else 0.0
         return Solution(
             x=x,
             p=p,
@@ -170,7 +172,7 @@ class _Sweep(Method[SweepState]):
             weights=weights,
             action=level.action,
             multiplier=level.multiplier if is_event else None,
-            error_estimate=unconverged + (error / abs(level.action) if level.action else 0.0),
+            error_estimate=relative + unconverged + rounding,
             arclength=equations.arclength(level.t, level.x),
         )
 

@@ -1,0 +1,1 @@
+"""Times the library against hand-written code. Run `python -m benchmarks --help`."""

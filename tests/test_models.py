@@ -1,0 +1,221 @@
+"""The built-in equations, against closed forms."""
+
+import math
+import pickle
+from functools import cache
+
+import pytest
+import torch
+
+import torchinstanton as ti
+from torchinstanton import models
+
+SMALL = {
+    "AllenCahn": ((16,), (16,)),
+    "Burgers": ((32,), (32,)),
+    "KdV": ((16,), (16,)),
+    "MaierStein": ((), (2,)),
+    "NavierStokes2D": ((16,), (16, 16)),
+    "OrnsteinUhlenbeck": ((), (2,)),
+    "Phi4": ((16,), (16,)),
+}
+
+
+def positions(points, length=math.tau):
+    return torch.arange(points, dtype=torch.float64) * length / points
+
+
+def drift(model, state):
+    return model(state[None])[0]
+
+
+def assert_close(actual, expected, tol=1e-10):
+    assert (actual - expected).abs().max() < tol
+
+
+@pytest.mark.parametrize("name", models.__all__)
+def test_a_model_survives_pickling_and_a_change_of_precision(name):
+    arguments, shape = SMALL[name]
+    model, x = getattr(models, name)(*arguments), torch.randn(3, *shape, dtype=torch.float64)
+    expected = model(x)
+    single = pickle.loads(pickle.dumps(model)).to(torch.float32)(x.float())
+    assert single.dtype == torch.float32
+    assert_close(single, expected, 1e-5 * expected.abs().max())
+    assert_close(drift(model, x[1]), expected[1])
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "message"),
+    [
+        ("AllenCahn", {"points": 1}, "points"),
+        ("AllenCahn", {"length": -1}, "length"),
+        ("Burgers", {"points": (8, 8)}, "points"),
+        ("Burgers", {"viscosity": 0}, "viscosity"),
+        ("Burgers", {"viscosity": math.inf}, "viscosity"),
+        ("Burgers", {"cutoff": 0.1}, "forces no mode"),
+        ("KdV", {"dispersion": math.nan}, "dispersion"),
+        ("KdV", {"viscosity": -1}, "viscosity"),
+        ("MaierStein", {"beta": "ten"}, "beta must be a number"),
+        ("NavierStokes2D", {"points": 8}, "cutoff"),
+        ("OrnsteinUhlenbeck", {"matrix": [1, 2]}, "square"),
+        ("Phi4", {"points": 33}, "even"),
+        ("Phi4", {"boundary": "open"}, "boundary"),
+    ],
+)
+def test_bad_arguments_are_named(name, arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        getattr(models, name)(**arguments)
+
+
+@pytest.mark.parametrize("model", [models.MaierStein, models.OrnsteinUhlenbeck])
+def test_a_state_of_another_size_is_refused(model):
+    with pytest.raises(ValueError, match="2 components"):
+        model()(torch.zeros(1, 3, dtype=torch.float64))
+
+
+def test_the_default_ornstein_uhlenbeck_path_ends_where_the_paper_says():
+    x, p = models.OrnsteinUhlenbeck().exact([4, 1])
+    assert x.tolist() == pytest.approx([2, 0.5])
+    assert x @ p / 2 == pytest.approx(4.25)
+
+
+@pytest.mark.parametrize("a", [[[2.0, 0.5], [0.5, 1.0]], [0.0, 3.0]])
+def test_the_exact_ornstein_uhlenbeck_path_solves_hamiltons_equations(a):
+    model = models.OrnsteinUhlenbeck([[1, 7], [-0.5, 2]], a)
+    a = model.covariance if model.covariance.ndim == 2 else model.covariance.diag()
+    x, p = model.exact([1, -2], [-math.inf, -0.7 - 1e-5, -0.7, -0.7 + 1e-5])
+    assert not x[0].any()
+    assert_close((x[3] - x[1]) / 2e-5, drift(model, x[2]) + a @ p[2], 1e-7)
+    assert_close((p[3] - p[1]) / 2e-5, model.matrix.T @ p[2], 1e-7)
+
+
+def test_an_unstable_matrix_has_no_stationary_covariance():
+    with pytest.raises(ValueError, match="no stationary state"):
+        models.OrnsteinUhlenbeck([[-1, -4], [4, -1]]).stationary_covariance()
+
+
+@pytest.mark.parametrize(
+    ("strength", "center", "action", "continuum"),
+    # From an independent Newton solve on 512 points.
+    [(2, 1.18845886, 0.78037384, 1.19162499), (10, 2.64369293, 8.76725884, 2.65952039)],
+)
+def test_the_stationary_phi4_field_has_the_known_values(strength, center, action, continuum):
+    model = models.Phi4()
+    phi = model.stationary(strength)
+    assert model.center()(phi) == pytest.approx(center, abs=1e-8)
+    assert model.energy(phi) == pytest.approx(action, abs=1e-8)
+    assert model.center()(model.stationary(strength, True)) == pytest.approx(continuum, abs=1e-8)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "dirichlet"])
+def test_the_stationary_phi4_field_tends_to_its_closed_form_at_first_order(boundary):
+    grids = [models.Phi4(points, boundary=boundary) for points in (64, 128)]
+    coarse, fine = ((m.stationary(-2) - m.stationary(-2, True)).abs().max() for m in grids)
+    assert coarse / fine == pytest.approx(2, abs=0.1)
+
+
+def test_phi4_between_walls_has_sine_modes():
+    model = models.Phi4(32, boundary="dirichlet")
+    k = 3 * math.pi / 8
+    phi = torch.sin(k * (model.positions + 4))
+    assert_close(drift(model, phi), -(k**2) * phi - phi**3)
+
+
+@pytest.mark.parametrize(
+    "make", [models.AllenCahn, models.Phi4, lambda n: models.Phi4(n, boundary="dirichlet")]
+)
+def test_a_gradient_flow_descends_its_energy(make):
+    model, x = make(16), torch.randn(2, 16, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(model.energy(x).sum(), x)
+    assert_close(model(x), -slope / model.grid.cell_volume)
+
+
+def test_the_allen_cahn_barrier_is_a_quarter_of_the_length():
+    model, well = models.AllenCahn(16, 3.0), torch.ones(16, dtype=torch.float64)
+    assert_close(drift(model, well), 0)
+    assert model.energy(0 * well) - model.energy(well) == pytest.approx(0.75)
+
+
+def test_burgers_follows_the_cole_hopf_solution():
+    model, x, viscosity = models.Burgers(128, math.tau, 0.3), positions(128), 0.3
+    # u = −2ν ∂ₓ log(2 + exp(−νt) cos x), at t = 0.
+    u = 2 * viscosity * x.sin() / (2 + x.cos())
+    assert_close(drift(model, u), -2 * viscosity * u / (2 + x.cos()))
+
+
+def test_the_burgers_gradient_is_filtered_by_a_gaussian():
+    model, x = models.Burgers(64), positions(64, 8 * math.pi)
+    gradient = model.gradient(0.5)((2 * x).sin() + x.cos())
+    assert gradient == pytest.approx(2 * math.exp(-0.5))
+
+
+def test_a_kdv_soliton_travels_at_a_third_of_its_height():
+    model, x = models.KdV(viscosity=1e-14), positions(256) - math.pi
+    height = 12.0
+    k = math.sqrt(height / (12 * 0.04))
+    u = height / (k * x).cosh() ** 2
+    assert_close(drift(model, u), height / 3 * 2 * k * u * (k * x).tanh(), 1e-6)
+    assert model.height()(u.roll(128)) == pytest.approx(height)
+
+
+def test_maier_stein_is_a_gradient_flow_only_for_beta_1():
+    point = torch.tensor([[0.5, 2.0]], dtype=torch.float64)
+    for beta in (1, 10):
+        jacobian = torch.autograd.functional.jacobian(models.MaierStein(beta), point)[0, :, 0]
+        assert jacobian[0, 1] - jacobian[1, 0] == pytest.approx(2 * (1 - beta))
+    assert models.MaierStein()(point)[0].tolist() == pytest.approx([-19.625, -2.5])
+
+
+def test_navier_stokes_advects_two_crossed_shear_flows():
+    model, x, y = models.NavierStokes2D(16), positions(16)[:, None], positions(16)
+    # The velocity is (−sin(2y)/2, sin x).
+    omega = x.cos() + (2 * y).cos()
+    diffusion = -0.5 * (x.cos() + 4 * (2 * y).cos())
+    assert_close(drift(model, omega), 1.5 * x.sin() * (2 * y).sin() + diffusion)
+
+
+def test_navier_stokes_advection_conserves_energy_and_enstrophy_of_a_rough_field():
+    model, omega = models.NavierStokes2D(24), torch.randn(24, 24, dtype=torch.float64)
+    advection = (drift(model, omega) + drift(model, -omega)) / 2
+    kx, ky = model.grid.wavenumbers()
+    stream = torch.fft.irfft2(torch.fft.rfft2(omega) / (kx**2 + ky**2).clamp(min=1))
+    assert advection.norm() > 1
+    assert_close((advection * torch.stack([omega, stream])).sum((1, 2)), 0)
+
+
+def test_the_navier_stokes_observables_are_those_of_a_taylor_green_cell():
+    model, x, y = models.NavierStokes2D(16), positions(16)[:, None], positions(16)
+    smoothing = math.exp(-(0.3**2))
+    # This has u = sin x cos y.
+    assert model.strain(0.3)(2 * x.sin() * y.sin()) == pytest.approx(smoothing)
+    assert model.vorticity(0.3)(x.cos() * y.cos()) == pytest.approx(smoothing)
+
+
+@cache
+def flow(points, name, value):
+    """The action of an event, and that of the linear response."""
+    model = models.NavierStokes2D(points)
+    observable, rest = getattr(model, name)(), torch.zeros(points, points, dtype=torch.float64)
+    result = ti.solve(model, rest, ti.Event(observable, value))
+    return result.action.item(), model.linear_action(observable, value)
+
+
+@pytest.mark.parametrize("name", ["vorticity", "strain"])
+def test_weak_navier_stokes_flows_follow_the_linear_response(name):
+    variance = 0.0
+    for kx in range(-4, 5):
+        for ky in range(-4, 5):
+            if 0 < (square := kx**2 + ky**2) <= 4.1**2:
+                symbol = 1 if name == "vorticity" else kx * ky / square
+                noise = square**2 * math.exp(-square / 2) / math.tau**2
+                variance += symbol**2 * math.exp(-(0.2**2) * square) * noise / (2 * 0.5 * square)
+    action, linear = flow(16, name, 1e-3)
+    assert linear == pytest.approx(1e-6 / (2 * variance), rel=1e-12)
+    assert action == pytest.approx(linear, rel=2e-6)
+
+
+@pytest.mark.slow
+def test_a_strong_navier_stokes_flow_converges_with_the_grid():
+    (coarse, _), (middle, linear), (fine, _) = (flow(n, "strain", 15) for n in (24, 32, 48))
+    assert abs(middle / linear - 1) > 0.2
+    assert abs(middle / fine - 1) < min(1e-3, abs(coarse / fine - 1) / 3)

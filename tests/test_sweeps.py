@@ -1,0 +1,283 @@
+"""The paper's two iterations, against exact solutions."""
+
+import math
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+import torchinstanton as ti
+from torchinstanton.models import Burgers, KdV, OrnsteinUhlenbeck, Phi4
+
+KINDS = ["arclength", "time"]
+ORDERS = {"euler": 1, "heun": 2}
+QUARTIC = ti.Model(lambda x: -x - x**3)
+# By direct minimisation over the forcing; `benchmarks/baseline.py` gives the same.
+BURGERS = {-3: 5.2014852, -10: 25.272441}
+
+
+def sweep(kind, steps, scheme="heun", t_min=-8):
+    if kind == "arclength":
+        return ti.ArclengthSweep(steps, scheme)
+    return ti.TimeSweep(steps, t_min, scheme)
+
+
+def first(x):
+    return x[:, 0]
+
+
+def rest(size):
+    return torch.zeros(size, dtype=torch.float64)
+
+
+def error(result, exact):
+    """The relative error of the action, which the estimate has to cover."""
+    true = abs(result.action.item() / exact - 1)
+    assert result.converged
+    assert true <= result.error_estimate < math.inf
+    return true
+
+
+def order(steps, errors):
+    return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+@cache
+def spiral(kind, steps, scheme="heun"):
+    method = sweep(kind, steps, scheme)
+    return ti.solve(OrnsteinUhlenbeck(), [0, 0], ti.Momentum([4, 1]), method=method)
+
+
+@cache
+def quartic(kind):
+    return ti.solve(QUARTIC, [0.0], ti.Event(first, 1), method=sweep(kind, 512))
+
+
+def burgers(value, method, points=512):
+    model = Burgers(points)
+    return ti.solve(model, rest(points), ti.Event(model.gradient(), value), method=method)
+
+
+def phi4(method, points, boundary="periodic"):
+    """The result for λ = 2, and its exact action on this grid."""
+    model = Phi4(points, boundary=boundary)
+    center = model.center()
+    result = ti.solve(model, rest(points), ti.Cost(lambda x: -2 * center(x)), method=method)
+    return result, model.energy(model.stationary(2)).item()
+
+
+@pytest.mark.parametrize("scheme", ORDERS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_linear_problem_converges_at_the_order_of_the_scheme(kind, scheme):
+    steps = [512, 1024, 2048]
+    errors = [error(spiral(kind, count, scheme), 4.25) for count in steps]
+    assert order(steps, errors) == pytest.approx(ORDERS[scheme], abs=0.15)
+
+
+@pytest.mark.parametrize("scheme", ["heun", pytest.param("euler", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_state_dependent_noise_converges_at_the_order_of_the_scheme(kind, scheme):
+    model = ti.Model(lambda x: x - x**3, lambda x: (1 + x * x / 2)[..., None])
+    # S = −2∫b/a dx from −1 to −0.3.
+    exact = 6 * math.log(1.5 / 1.045) - 2 * (1 - 0.3**2)
+    steps = {"heun": [512, 1024], "euler": [1024, 2048]}[scheme]
+    methods = [sweep(kind, count, scheme) for count in steps]
+    errors = [error(ti.solve(model, [-1], ti.Event(first, -0.3), method=m), exact) for m in methods]
+    assert order(steps, errors) == pytest.approx(ORDERS[scheme], abs=0.2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_path_is_the_exact_one_at_its_physical_times(kind):
+    result = spiral(kind, 1024)
+    x, p = OrnsteinUhlenbeck().exact([4, 1], result.t)
+    assert result.x.shape == (1025, 2)
+    assert result.t[-1] == 0
+    # The first steps of equal arclength span whole turns, so their error is of their own size.
+    assert (result.x - x).abs().max() < 8.5 / 1024
+    assert (result.x - x)[128:].abs().max() < 1e-3
+    assert (result.p - p).abs().max() < 1e-9
+    assert result.hamiltonian.abs().max() < 1e-3 * result.action_density.max()
+    assert result.length == pytest.approx(8.5, rel=2e-3)
+    assert result.multiplier is None
+
+
+def test_arclength_nodes_are_evenly_spaced_and_their_times_are_physical():
+    result = quartic("arclength")
+    x, t = result.x[:, 0], result.t
+    assert t[0] == -math.inf
+    assert (x - torch.linspace(0, 1, 513)).abs().max() < 0.01
+    assert (result.s - x).abs().max() < 1e-5
+    # The path climbs by ẋ = x + x³.
+    assert (t - (2 * x**2 / (1 + x**2)).log() / 2)[32:].abs().max() < 2e-3
+
+
+def test_time_nodes_are_evenly_spaced():
+    assert torch.allclose(quartic("time").t, torch.linspace(-8, 0, 513, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_event_is_met_and_its_multiplier_is_the_slope_of_the_action(kind):
+    result = quartic(kind)
+    assert error(result, 1.5) < 1e-3
+    assert result.x[-1, 0] == pytest.approx(1, abs=1e-5)
+    assert result.multiplier == pytest.approx(4, rel=3e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_cost_sets_the_end_momentum(kind):
+    # S = x² + x⁴/2 and this cost have their least sum at x = 1.
+    cost = ti.Cost(lambda x: (x[:, 0] - 3) ** 2)
+    result = ti.solve(QUARTIC, [0.0], cost, method=sweep(kind, 512))
+    assert error(result, 1.5) < 3e-3
+    assert result.p[-1, 0] == pytest.approx(2 * (3 - result.x[-1, 0].item()), rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_band_limited_noise_gives_the_exact_linear_response(kind):
+    grid = ti.Grid(16, math.tau)
+    (k,) = grid.wavenumbers()
+    model = ti.Model(
+        lambda u: torch.fft.irfft(-(1 + k**2) * torch.fft.rfft(u)),
+        ti.Spectrum(lambda k: 1.0 * ((k > 0.5) & (k < 2.5))),
+        grid=grid,
+    )
+    result = ti.solve(model, rest(16), ti.Event(first, 1), method=sweep(kind, 512, t_min=-4))
+    variance = sum(2 / math.tau / (2 * (1 + wave**2)) for wave in (1, 2))
+    assert error(result, 1 / (2 * variance)) < 1e-6
+    assert torch.fft.rfft(result.x)[:, 3:].abs().max() < 1e-10
+
+
+def test_a_non_normal_drift_with_a_full_covariance_gives_the_lyapunov_action():
+    model = OrnsteinUhlenbeck([[1, 6, 0], [0, 2, 3], [0, -1, 1]], [[2, 1, 0], [1, 1, 0], [0, 0, 3]])
+    result = ti.solve(model, rest(3), ti.Event(first, 1), method=ti.ArclengthSweep(512))
+    assert error(result, 0.5 / model.stationary_covariance()[0, 0].item()) < 1e-3
+
+
+def test_noise_on_the_velocity_alone_gives_the_energy():
+    model = ti.Model(lambda s: torch.stack([s[:, 1], -s[:, 0] - s[:, 0] ** 3 - s[:, 1]], 1), [0, 2])
+    result = ti.solve(model, [0, 0], ti.Event(first, 1), method=ti.ArclengthSweep(512))
+    assert error(result, 0.75) < 1e-3
+
+
+def test_a_finite_duration_may_start_away_from_a_fixed_point():
+    model, method = ti.Model(lambda x: -x), ti.TimeSweep(256, -1)
+    result = ti.solve(model, [1.0], ti.Event(first, 2), duration=1, method=method)
+    assert error(result, (2 - math.exp(-1)) ** 2 / (1 - math.exp(-2))) < 1e-12
+    assert (result.t[0], result.x[0, 0]) == (-1, 1)
+
+
+def test_a_nonlinear_finite_duration_gives_the_direct_minimum():
+    def drift(state):
+        x, y = state.unbind(-1)
+        return torch.stack([-x - x * y, x * x - 4 * y], -1)
+
+    model, event = ti.Model(drift, [1, 0.25]), ti.Event(lambda s: s[:, 0] + 2 * s[:, 1], 3)
+    result = ti.solve(model, [0, 0], event, duration=1, method=ti.TimeSweep(512, -1))
+    assert error(result, 4.610382) < 2e-5
+
+
+def test_the_estimate_counts_a_time_sweep_that_starts_too_late():
+    result = ti.solve(QUARTIC, [0.0], ti.Event(first, 1), method=ti.TimeSweep(512, -1.5))
+    assert error(result, 1.5) > 0.01
+
+
+def test_an_event_that_the_start_meets_costs_nothing():
+    result = ti.solve(QUARTIC, [0.0], ti.Event(first, 0), method=ti.ArclengthSweep(64))
+    assert result.converged
+    assert result.action == 0
+
+
+def test_an_observable_without_slope_at_the_start_is_reached():
+    event = ti.Event(lambda x: x[:, 0] ** 2, 1)
+    assert error(ti.solve(QUARTIC, [0.0], event, method=ti.ArclengthSweep(128)), 1.5) < 1e-3
+
+
+def test_a_guess_picks_between_mirror_images():
+    event, method = ti.Event(lambda x: x[:, 0] ** 2, 1), ti.ArclengthSweep(128)
+    for side in (-1.0, 1.0):
+        result = ti.solve(QUARTIC, [0.0], event, method=method, guess=[[0.0], [side]])
+        assert result.x[-1, 0] == pytest.approx(side, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_point_is_refused_with_the_method_that_can_do_it(kind):
+    with pytest.raises(ValueError, match=r"cannot end at a Point.*Collocation"):
+        ti.solve(QUARTIC, [0.0], ti.Point([1.0]), method=sweep(kind, 64))
+
+
+@pytest.mark.parametrize(
+    ("kind", "remedy"), [("arclength", "TimeSweep.*Collocation"), ("time", "t_min=-10")]
+)
+def test_a_duration_that_a_sweep_cannot_cover_is_refused(kind, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        ti.solve(QUARTIC, [0.0], ti.Event(first, 1), duration=10, method=sweep(kind, 64))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((3, -1), "steps"), ((64.5, -1), "steps"), ((64, 1), "t_min"), ((64, -1, "rk4"), "scheme")],
+)
+def test_bad_settings_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ti.TimeSweep(*arguments)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_exhausted_budget_is_not_called_converged(kind):
+    with pytest.raises(ti.ConvergenceError, match="max_iterations") as caught:
+        ti.solve(QUARTIC, [0.0], ti.Event(first, 1), method=sweep(kind, 512), max_iterations=4)
+    assert not caught.value.result.converged
+    assert caught.value.result.error_estimate > 0.1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_end_that_the_noise_cannot_reach_is_reported(kind):
+    model = ti.Model(lambda x: -x, [0, 1])
+    result = ti.solve(model, [0, 0], ti.Event(first, 1), method=sweep(kind, 64), throw=False)
+    assert (result.converged, result.status) == (False, "unreachable")
+
+
+def test_a_cost_that_is_unbounded_below_is_reported():
+    model, cost = ti.Model(lambda x: -x), ti.Cost(lambda x: -x[:, 0] - x[:, 0] ** 4)
+    result = ti.solve(model, [0.0], cost, method=ti.ArclengthSweep(32), throw=False)
+    assert (result.converged, result.status) == (False, "diverged")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ORDERS)
+def test_burgers_is_stable_with_64_steps_on_512_points(scheme):
+    assert error(burgers(-10, ti.ArclengthSweep(64, scheme)), BURGERS[-10]) < 0.1
+    assert error(burgers(-3, ti.TimeSweep(64, -20, scheme)), BURGERS[-3]) < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_phi4_is_stable_with_64_steps_on_512_points(kind):
+    assert error(*phi4(sweep(kind, 64, t_min=-10), 512)) < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ORDERS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_burgers_converges_at_the_order_of_the_scheme(kind, scheme):
+    steps = [1024, 2048]
+    results = [burgers(-3, sweep(kind, count, scheme, -120), 128) for count in steps]
+    errors = [error(result, burgers(-3, None, 128).action.item()) for result in results]
+    assert order(steps, errors) == pytest.approx(ORDERS[scheme], abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", ["periodic", "dirichlet"])
+def test_phi4_converges_to_the_stationary_solution(boundary):
+    steps = [256, 1024]
+    errors = [error(*phi4(ti.ArclengthSweep(count), 64, boundary)) for count in steps]
+    assert order(steps, errors) == pytest.approx(2, abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_dispersive_equation_gives_the_action_of_collocation():
+    model = KdV(64)
+    posed = (model, rest(64), ti.Event(model.height(), 2))
+    result = ti.solve(*posed, duration=1, method=ti.TimeSweep(256, -1))
+    assert error(result, ti.solve(*posed, duration=1).action.item()) < 1e-3
