@@ -20,7 +20,7 @@ from .._problem.build import build_problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
-from .minimisers import find_minimisers
+from .minimisers import Search, tolerance
 
 _NEIGHBOURS = 4
 
@@ -163,8 +163,8 @@ class _Family:
         end, known = self.ends[index], self.best[index]
         if not (isinstance(end, Event) and known.converged and known._edges is not None):
             return False
-        _, minimisers = find_minimisers(self.model, self.start, end, known, self.options)
-        self.best[index] = minimisers[0].result
+        search = Search(self.model, self.start, end, known, self.options, counting=False)
+        self.best[index] = search.minimisers[0].result
         return self.best[index] is not known
 
     def _spread(self, index: int) -> None:
@@ -225,7 +225,7 @@ class _Family:
 def _gain(old: Instanton, new: Instanton) -> float:
     """How much lower the new action is, beyond the errors of the two."""
     high, low = old.action.item(), new.action.item()
-    return high - low - max(3 * (old.error_estimate + new.error_estimate), 1e-6) * high
+    return high - low - tolerance(old, new) * high
 
 
 def _report_failures(results: list[Instanton], throw: bool | None, unit: str) -> None:

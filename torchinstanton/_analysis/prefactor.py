@@ -52,6 +52,10 @@ _OBSTACLES = {
         "The observable has a kink at the end of the path, or autograd misses its second "
         "derivative, so the second variation would be wrong. Use a smooth function."
     ),
+    "far side": (
+        "The path found reaches the value from beyond it, so it is not the most likely way into "
+        "the event. Pass a guess that ends nearer to the path without noise."
+    ),
     "typical": (
         "The event is not rare: it happens without noise, so its probability is not exponentially "
         "small. Choose a value further out, or count trajectories from simulate."
@@ -74,14 +78,17 @@ class PrefactorError(ValueError):
         return type(self), (str(self), self.result)
 
 
-def determinant(problem: Problem, result: Instanton) -> Determinant:
+def determinant(problem: Problem, result: Instanton, typical: float) -> Determinant:
     """The determinant at a result of `Collocation`.
+
+    Args:
+        typical: The value of the observable without noise.
 
     Raises:
         PrefactorError: If it does not exist, or would not give the prefactor.
     """
     branch = Branch.of(problem, result)
-    obstacle = _obstacle(problem, branch)
+    obstacle = _obstacle(problem, branch, typical)
     if not obstacle:
         value = _compute(problem, branch)
         obstacle = value.defect
@@ -104,13 +111,15 @@ def _compute(problem: Problem, branch: Branch) -> Determinant:
     return riccati.determinant(edges, margin, 1e-4 if n <= _SMALL_STATE else 2e-3)
 
 
-def _obstacle(problem: Problem, branch: Branch) -> str:
+def _obstacle(problem: Problem, branch: Branch, typical: float) -> str:
     """What rules the formula out before any determinant is computed, if anything."""
     x, p = branch.x.flatten(0, 1), branch.p.flatten(0, 1)
     # The work of the noise on a displacement that is lost in the size of the state.
     negligible = 1e-10 * float(p.abs().amax(0) @ x.abs().amax(0))
     if problem.end.level is not None and not (branch.action > negligible and branch.multiplier):
         return "typical"
+    if problem.end.level is not None and branch.multiplier * (problem.end.level - typical) < 0:
+        return "far side"
     if problem.noise.depends_on_state and problem.space.size > _LARGEST_DENSE:
         return "multiplicative"
     reach = (x - problem.start).abs().amax(0)

@@ -12,7 +12,8 @@ from .._model import StateFunction
 from .._problem.problem import Problem
 from .branch import Branch
 
-_FEW_COMPONENTS, _MOST_IMAGES = 6, 256
+MOST_IMAGES = 256
+_FEW_COMPONENTS, _TESTED_STATES = 6, 6
 
 
 def images(problem: Problem, branch: Branch) -> list[Branch]:
@@ -23,18 +24,26 @@ def images(problem: Problem, branch: Branch) -> list[Branch]:
     found = [branch]
     # The list grows while it is walked, so products of symmetries are reached too.
     for known in found:
+        # A symmetry may be local, as those of a maximum are, so each image tests it anew.
+        holds = _symmetry_test(problem, known)
         for move in symmetries:
             x, end = (start + move(states - start) for states in (known.x, known.end))
             image = replace(known, x=x, p=move(known.p), end=end)
-            if len(found) < _MOST_IMAGES and is_new(problem, image, found):
+            if is_new(problem, image, found) and holds(move):
                 found.append(image)
+            if len(found) == MOST_IMAGES:
+                return found
     return found
 
 
 def is_new(problem: Problem, branch: Branch, known: list[Branch]) -> bool:
     """Whether the forcing differs from that of every known branch by more than its error."""
+    ends = torch.stack([other.end for other in known])
+    reach = (branch.x - problem.start).norm(dim=-1).max()
+    # Comparing ends first keeps hundreds of images affordable.
+    near = ((ends - branch.end).norm(dim=1) <= reach / 4 + problem.eps**0.5 * ends.norm()).tolist()
     x = branch.x.flatten(0, 1)
-    for other in known:
+    for other in itertools.compress(known, near):
         p = other.p if other.mesh is branch.mesh else other.at(branch.mesh.times)[1]
         gap = (branch.p - p).flatten(0, 1)
         distance = branch.mesh.weights.flatten() @ (gap * problem.noise.apply(x, gap)).sum(-1) / 2
@@ -48,11 +57,11 @@ def _symmetry_test(problem: Problem, branch: Branch) -> Callable[[StateFunction]
     """Tests beside the path too, so that an image has the same fluctuations as its original."""
     start, observable = problem.start, problem.end.observable
     assert observable is not None
-    offsets = torch.cat([branch.x[-1, :1], branch.x[len(branch.x) // 2, :1], branch.end[None]])
-    offsets = offsets - start
+    states = branch.x[:, 0].flip(0)[:: max(1, len(branch.x) // _TESTED_STATES)]
+    offsets = torch.cat([states, branch.end[None]]) - start
     probes = problem.space.random(*offsets.shape)
     offsets = offsets + 0.01 * offsets[-1].square().mean().sqrt() * probes
-    x, slack = start + offsets, 10 * problem.eps**0.5
+    x, slack = start + offsets, max(1e-7, 1e3 * problem.eps)
     gains = observable(x) - observable(start[None])
     drift, forcing = problem.drift(x), problem.noise.apply(x, probes)
 

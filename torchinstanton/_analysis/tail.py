@@ -15,9 +15,10 @@ from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
 from .arguments import count, positive
-from .minimisers import Minimiser, find_minimisers
+from .minimisers import Minimiser, Search
 from .prefactor import determinant
 from .sampling import Estimate, importance_sample, make_guides
+from .symmetry import MOST_IMAGES
 from .tilted import Guide
 
 _DOUBTFUL_PREFACTOR, _NOTABLE_SHARE = 0.01, 0.05
@@ -181,21 +182,28 @@ def _analyse(
         # The fluctuations need a mesh with error control, which the sweeps do not have.
         polish = {"guess": first, "method": Collocation(), "max_iterations": None}
         first = solve(model, start, end, **options | polish)
-    problem, minimisers = find_minimisers(model, start, end, first, options)
+    search = Search(model, start, end, first, options, counting=True)
+    problem, minimisers, doubts = search.problem, search.minimisers, search.doubts
     with solver_mode():
         prefactor, error, multiplicity = 0.0, 0.0, 0
         for minimiser in (m for m in minimisers if m.ties(minimisers[0])):
-            value, branches = determinant(problem, minimiser.result), minimiser.branches
+            value = determinant(problem, minimiser.result, search.typical)
+            branches = minimiser.branches
             weight = len(branches) * math.exp(-value.log / 2)
             if problem.end.level is not None:
                 weight /= math.sqrt(2 * branches[0].action)
             prefactor, multiplicity = prefactor + weight, multiplicity + len(branches)
             error = max(error, value.error / 2 + branches[0].accuracy)
     if error > _DOUBTFUL_PREFACTOR + minimisers[0].branches[0].accuracy:
-        warnings.warn(
+        doubts.append(
             f"The determinant has converged only so far that the prefactor is known to "
-            f"{error:.1%}. Check it with Tail.sample, or use a smoother noise or observable.",
-            RuntimeWarning,
-            stacklevel=3,
+            f"{error:.1%}. Check it with Tail.sample, or use a smoother noise or observable."
         )
+    if multiplicity >= MOST_IMAGES:
+        doubts.append(
+            f"The prefactor counts {multiplicity} paths that tie, but there may be more. Ask for "
+            "the event at one place, and multiply by the number of places."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return minimisers[0].result, prefactor, multiplicity, error, problem, minimisers
