@@ -11,3 +11,5 @@ end:
     observable: [1, 2] # x + 2y
     value: 3
 duration: 1
+tail:
+  eps: [0.5, 0.1]
