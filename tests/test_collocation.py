@@ -129,6 +129,12 @@ def test_a_loose_tolerance_holds_on_a_field(tol):
     assert_action(burgers_shock(-10.0, tol=tol), "25.272441", tol)
 
 
+@pytest.mark.parametrize("value", [0.9, -0.999])
+def test_a_periodic_observable_is_met_at_its_nearest_root(value):
+    result = ti.solve(ti.Model(lambda x: -x), [0], ti.Event(lambda x: x[:, 0].sin(), value))
+    assert_action(result, math.asin(value) ** 2)
+
+
 def test_iterations_do_not_grow_with_the_grid():
     coarse, fine = burgers_shock(-3.0, 512), burgers_shock(-3.0, 2048)
     assert fine.iterations <= coarse.iterations + 3

@@ -79,6 +79,18 @@ def test_a_washboard_costs_each_of_its_barriers():
     assert_transition(result, 12, [6 * math.pi])
 
 
+@pytest.mark.parametrize(("height", "tilt"), [(8, 1), (1, 0.03)])
+@pytest.mark.parametrize(
+    "end", [ti.Point([1, 0]), ti.Event(lambda x: x[:, 0], 0.9)], ids=["point", "event"]
+)
+def test_a_path_goes_around_a_hilltop_and_not_across(height, tilt, end):
+    def hat(z):
+        return height * z * (1 - z.square().sum(1, keepdim=True)) - z * z.new_tensor([0, tilt])
+
+    result = ti.solve(ti.Model(hat), [-1, 0], end)
+    assert result.action.item() == pytest.approx(tilt - tilt**2 / (2 * height), rel=2e-6)
+
+
 @pytest.mark.parametrize("degrees", [0, 30])
 def test_noise_on_the_velocity_alone_works_in_any_basis(degrees):
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))

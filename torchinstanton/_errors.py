@@ -14,8 +14,8 @@ REMEDIES = {
     ),
     "unreachable": (
         "The noise cannot reach the end condition.",
-        "Check that the observable can take this value, and that the covariance forces the "
-        "components involved, directly or through the drift.",
+        "Check that the observable can take this value and has no corner there, and that the "
+        "covariance forces the components involved, directly or through the drift.",
     ),
     "stalled": (
         "The iteration stalled before it converged.",

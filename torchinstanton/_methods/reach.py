@@ -21,6 +21,8 @@ def aim_at_level(problem: Problem, origin: Tensor, respond: Callable[[Tensor], T
     if miss == 0:
         return torch.zeros_like(origin)
     if slope.isfinite().all() and slope @ (direction := respond(slope)) > 0:
+        if multiple := _approach(problem, origin, direction, miss, slope):
+            return multiple * slope
         momentum = _scaled_to_level(problem, origin, slope, direction)
         if momentum is not None:
             return momentum
@@ -35,6 +37,29 @@ def aim_at_level(problem: Problem, origin: Tensor, respond: Callable[[Tensor], T
     return torch.zeros_like(origin) if scaled is None else scaled
 
 
+def _approach(
+    problem: Problem, origin: Tensor, direction: Tensor, miss: Tensor, slope: Tensor
+) -> float | None:
+    """The multiple of `direction` that meets the level, if Newton's method never overshoots.
+
+    A scan could step over the narrow crest of a periodic or peaked observable.
+    """
+    assert problem.end.level is not None
+    multiple, left = 0.0, miss
+    for _ in range(12):
+        if not (rise := slope @ direction) > 0:
+            break
+        multiple += float(left / rise)
+        value, slope = problem.observe(origin + multiple * direction)
+        share = float((problem.end.level - value) / left)
+        left = problem.end.level - value
+        if left.abs() <= 1e-4 * miss.abs():
+            return multiple
+        if not -0.1 < share < 0.9:
+            break
+    return None
+
+
 def _scaled_to_level(
     problem: Problem, origin: Tensor, momentum: Tensor, direction: Tensor
 ) -> Tensor | None:
@@ -47,8 +72,10 @@ def _scaled_to_level(
         return None
 
     def first_crossing(multiples: Tensor) -> Tensor | None:
-        points = origin + multiples[:, None] * direction
-        crossed = side * (problem.chunked(lambda x: (observable(x),), points)[0] - level) >= 0
+        (values,) = problem.chunked(
+            lambda part: (observable(origin + part[:, None] * direction),), multiples
+        )
+        crossed = side * (values - level) >= 0
         return multiples[crossed][0] if crossed.any() else None
 
     def scales(low: float, high: float, count: int) -> Tensor:

@@ -111,7 +111,7 @@ class Jacobian:
     def stability(self) -> tuple[bool, Tensor]:
         """Whether no mode grows, and the eigenvalues that are known, largest real part first."""
         linear, on_grid = self.linear, self.dynamics.space.grid is not None
-        values, errors = (linear.rates, 0.0) if linear.exact else self._rightmost()
+        values, errors = (linear.rates, 0.0) if linear.exact else self._rightmost()[:2]
         slack = linear.resolution * min(linear.condition, self.dynamics.eps**-0.15)
         if on_grid:
             # The grid turns a pattern's free translation into a very slow growth or decay.
@@ -119,8 +119,23 @@ class Jacobian:
         stable = not (values.real > slack + errors).any()
         return stable, values[values.real.argsort(descending=True)].to(torch.complex128)
 
-    def _rightmost(self) -> tuple[Tensor, Tensor]:
-        """The leading eigenvalues and their residuals, by Davidson's method on Jᵀ."""
+    def leading_modes(self) -> tuple[Tensor, Tensor]:
+        """A few growth rates, largest first, and real rows that measure their modes."""
+        linear = self.linear
+        if linear.exact:
+            values, order = linear.rates.real.sort(descending=True)
+            values, order = values[:_LEADING_EIGENVALUES], order[:_LEADING_EIGENVALUES, None]
+            picks = self.x.new_zeros(len(order), len(linear.rates)).scatter_(1, order, 1.0)
+            parts = [linear.from_modes(picks, dual=True)]
+            if linear.points or linear.rates.is_complex():
+                parts.append(linear.from_modes(1j * picks, dual=True))
+        else:
+            values, _, vectors = self._rightmost()
+            parts = [vectors.real, vectors.imag]
+        return values.real.repeat_interleave(len(parts)), torch.stack(parts, 1).flatten(0, 1)
+
+    def _rightmost(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The leading eigenvalues, residuals and eigenvectors of Jᵀ, by Davidson's method."""
         count = _LEADING_EIGENVALUES
         basis = images = self.x.new_zeros(0, len(self.x))
         new = self.precondition(self.dynamics.space.random(2 * count, len(self.x)), dual=True)
@@ -132,7 +147,8 @@ class Jacobian:
             order = values.real.argsort(descending=True)
             values, mixtures = values[order[:count]], mixtures[:, order].T
             leading = mixtures[:count]
-            residuals = leading @ (images + 0j) - values[:, None] * (leading @ (basis + 0j))
+            vectors = leading @ (basis + 0j)
+            residuals = leading @ (images + 0j) - values[:, None] * vectors
             errors = residuals.norm(dim=1)
             if errors.max() <= max(1e-6 * float(values.abs().max()), self.linear.resolution):
                 break
@@ -141,4 +157,4 @@ class Jacobian:
                 kept = mixtures[: 3 * count]
                 rotation = torch.linalg.svd(torch.cat([kept.real, kept.imag])).Vh[: 4 * count]
                 basis, images = rotation @ basis, rotation @ images
-        return values, errors.nan_to_num(math.inf)
+        return values, errors.nan_to_num(math.inf), vectors

@@ -40,8 +40,10 @@ def _unseen_drift(problem: Problem, path: Path, metric: Tensor) -> Tensor:
     squares = unseen.square() @ metric @ unit.lobatto_weights
     seen = ((unit.legendre[-3:] @ at_gauss).square() @ metric).sum(1)
     roughness = (10 * squares / seen.clamp(min=1e-300)).clamp(max=1)
-    work = (works @ unit.lobatto_weights).abs().maximum(
-        roughness * (works.abs() @ unit.lobatto_weights) / 3
+    work = (
+        (works @ unit.lobatto_weights)
+        .abs()
+        .maximum(roughness * (works.abs() @ unit.lobatto_weights) / 3)
     )
     if problem.end.is_free:
         # There the action is not stationary, and feels how this error changes as the path shifts.

@@ -28,6 +28,7 @@ class CollocationState(Record):
         mistrust: The factor by which the local estimates have proved too low.
         off_pace: Whether the last mesh was to cure an H that does not vanish.
         reach, growths: The distance of a free end, and on how many meshes in a row it has grown.
+        rival: A converged solution that this one is an attempt to beat.
     """
 
     solver: Solver
@@ -42,6 +43,17 @@ class CollocationState(Record):
     off_pace: bool = False
     reach: float = math.inf
     growths: int = 0
+    rival: "CollocationState | None" = None
+
+    def merit(self, problem: Problem) -> float:
+        """What is minimised: the action, and the cost of a free end."""
+        if not problem.end.is_free:
+            return self.action
+        observed = problem.observe(self.solver.ends(problem)[1])[0]
+        return self.action - problem.end.gain * float(observed)
+
+    def become(self, other: "CollocationState") -> None:
+        vars(self).update(vars(other))
 
     @classmethod
     def first(cls, solver: Solver, path: Path, tol: float) -> "CollocationState":

@@ -38,7 +38,6 @@ class Descent(Solver):
         steps: The number of iterations on this mesh.
         quiet: The number of iterations in a row that gained next to nothing.
         symmetry_tested: Whether leaving the path's subspace has been found not to pay.
-        kicked_at: The action at which the path was last pushed out of its subspace.
     """
 
     points: ClassVar[int] = 6
@@ -57,7 +56,6 @@ class Descent(Solver):
     steps: int = 0
     quiet: int = 0
     symmetry_tested: bool = False
-    kicked_at: float = math.inf
     _value: Value | None = field(default=None, init=False)
     _errors: Tensor | None = field(default=None, init=False)
 
@@ -232,11 +230,8 @@ class Descent(Solver):
         gain, lower = max(target, 1e-9 * step.violation), None
         if not self.symmetry_tested or (self.damping and not goal.final):
             trusted = not self.damping or self.mesh_error < _TRUSTED_MESH
-            kick = step.scale / 10 if trusted and step.action < 0.999 * self.kicked_at else 0.0
-            lower = break_symmetry(self._expand(problem, 1e-2 * self.dense), gain, kick)
+            lower = break_symmetry(self._expand(problem, 1e-2 * self.dense), gain)
             self.symmetry_tested = trusted and lower is None
-            if lower is not None and lower.height > step.value.height - 2 * gain:
-                self.kicked_at = step.action
         if lower is None and suspect:
             lower = escape(self._expand(problem), gain)
         if lower is not None:

@@ -1,5 +1,7 @@
 """The default method, and the choice between its two solvers."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,8 @@ from ..base import Guess, Method, Progress, Solution
 from .control import CollocationState, review
 from .descent import Descent
 from .first_path import first_path
-from .path import Path
+from .hilltop import detour
+from .path import Iteration, Path
 from .relaxation import Relaxation, relaxation_memory
 
 # States up to this size get their Jacobians as matrices.
@@ -43,10 +46,12 @@ class Collocation(Method[CollocationState]):
         state.action, nodes = iteration.action, state.nodes
         status, detail = iteration.failure or "running", iteration.detail
         if iteration.gave_up:
-            vars(state).update(vars(_descent(problem, tol, None, iteration.lead)))
+            state.become(_descent(problem, tol, None, iteration.lead))
         elif iteration.settled:
             status, detail = review(problem, tol, state, iteration)
-        return Progress(iteration.action, iteration.residual, nodes, status, detail)
+        if status != "running":
+            return _conclude(problem, tol, state, iteration, status, detail)
+        return Progress(iteration.action, iteration.residual, nodes)
 
     def finish(self, problem: Problem, state: CollocationState) -> Solution:
         path = state.solver.path(problem)
@@ -66,6 +71,29 @@ class Collocation(Method[CollocationState]):
             error_estimate=state.error,
             edges=path.edges,
         )
+
+
+def _conclude(
+    problem: Problem,
+    tol: float,
+    state: CollocationState,
+    iteration: Iteration,
+    status: str,
+    detail: str,
+) -> Progress:
+    """Ends the solve, unless there is a hilltop on the path to go around."""
+    rival, metric, nodes = state.rival, state.solver.speed_metric(), state.nodes
+    if rival and not (status == "converged" and state.merit(problem) < rival.merit(problem)):
+        state.become(rival)
+        return Progress(state.action, iteration.residual, state.nodes, "converged")
+    gained = not rival or abs(state.action - rival.action) > 2 * tol * rival.action
+    if status == "converged" and metric is not None and gained:
+        points = detour(problem, state.solver.path(problem), metric)
+        if points is not None:
+            best = replace(state, rival=None)
+            state.become(replace(_descent(problem, tol, Guess(points), None), rival=best))
+            status = "running"
+    return Progress(iteration.action, iteration.residual, nodes, status, detail)
 
 
 def _suits_descent(problem: Problem) -> bool:

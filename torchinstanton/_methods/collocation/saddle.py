@@ -8,23 +8,19 @@ from torch import Tensor
 from .expansion import Expansion
 from .functional import Value
 
-# Relative to the linearised problem's curvature, or to the damping if the Hessian is factored.
-_FLAT = 3e-4
 _MOST_STEPS = 24
 
 
 def escape(expansion: Expansion, gain: float) -> Value | None:
     """A point along the direction of most negative curvature that is lower by `gain`."""
     curvature, direction = _lowest_curvature(expansion, expansion.gradient[:0])
-    return _walk(expansion.value, direction, gain, 0.0) if curvature < 0 else None
+    return _walk(expansion.value, direction, gain) if curvature < 0 else None
 
 
-def break_symmetry(expansion: Expansion, gain: float, kick: float) -> Value | None:
+def break_symmetry(expansion: Expansion, gain: float) -> Value | None:
     """The same, among directions out of the subspace in which the path moves.
 
-    Descent alone never leaves that subspace, and shifts in time within it would hide these. A path
-    over a hilltop is unstable, but ever less so the longer it waits there. So along a direction
-    that is nearly flat, a point that is higher by up to `kick` will do too.
+    Descent alone never leaves that subspace, and shifts in time within it would hide these.
     """
     units = expansion.functional.penalty.variances.sqrt()
     rows = (expansion.value.velocity / units).flatten(0, 1)
@@ -33,19 +29,10 @@ def break_symmetry(expansion: Expansion, gain: float, kick: float) -> Value | No
     if len(span) == len(units):
         return None
     curvature, direction = _lowest_curvature(expansion, span)
-    flat = _FLAT / expansion.damping if expansion.damping else _FLAT
-    if not curvature < (flat if kick else 0):
-        return None
-    if (lower := _walk(expansion.value, direction, gain, 0.0)) or not kick:
-        return lower
-    # Slow modes at the two ends are nearly flat too, but lead nowhere.
-    distance = (expansion.value.nodes / units).diff(dim=0).norm(dim=1, keepdim=True).cumsum(0)
-    share = distance / distance[-1].clamp(min=1e-300)
-    direction[1:] *= share * (1 - share)
-    return _walk(expansion.value, direction, gain, kick)
+    return _walk(expansion.value, direction, gain) if curvature < 0 else None
 
 
-def _walk(origin: Value, direction: Tensor, gain: float, kick: float) -> Value | None:
+def _walk(origin: Value, direction: Tensor, gain: float) -> Value | None:
     best = farthest = origin
     # At rest nothing sets a scale, and the first lengths are lost in rounding.
     gain = max(gain, 1e-60)
@@ -53,16 +40,14 @@ def _walk(origin: Value, direction: Tensor, gain: float, kick: float) -> Value |
     for _ in range(200):
         sides = (origin.nodes + length * direction, origin.nodes - length * direction)
         trial = min(map(origin.functional.evaluate, sides), key=lambda value: value.height)
-        if trial.height <= best.height + max(gain, kick, 1e-20 * length):
+        if trial.height <= best.height + max(gain, 1e-20 * length):
             best, farthest = min(best, trial, key=lambda value: value.height), trial
             length *= 2 if abs(trial.height - origin.height) > gain / 16 else 4
         elif farthest is origin:
             length /= 16
         else:
             break
-    if origin.height - best.height > 2 * gain:
-        return best
-    return farthest if kick > 1e-100 else None
+    return best if origin.height - best.height > 2 * gain else None
 
 
 def _lowest_curvature(expansion: Expansion, excluded: Tensor) -> tuple[float, Tensor]:
