@@ -99,7 +99,7 @@ class Search:
         if math.isinf(self.problem.duration) or not self.problem.velocity(start[None]).any():
             return None
         result = self._solve(Momentum(self.problem.space.unflatten(0 * start)), None)
-        return Branch.of(self.problem, result) if result else None
+        return Branch.of(self.problem, result) if result and result.converged else None
 
     def _rescale(self) -> None:
         """Looks along the line through the lowest path's end, where a solve may overshoot."""
@@ -110,9 +110,10 @@ class Search:
                 guess = self._scaled_guess(self._nudged_path())
             if not guess:
                 return
-            if found := self._solve(self._end, guess):
+            found = self._solve(self._end, guess)
+            if found and found.converged:
                 self._add(found)
-            else:
+            elif not (found and self._exponent(found) >= lowest.exponent - _NUDGE):
                 self.doubts.append(
                     "A path that ends elsewhere promises a lower exponent, but the solve from it "
                     "failed. The minimum found may be only local, or there may be no lowest one. "
@@ -133,8 +134,9 @@ class Search:
 
     def _scaled_guess(self, result: Instanton | None) -> Instanton | None:
         """A multiple of the path that would be cheaper if the action grew with its square."""
-        if not result or not (branch := Branch.of(self.problem, result)).action:
+        if not (result and result.converged and result.action.item() > 0):
             return None
+        branch = Branch.of(self.problem, result)
         level, steps = self.problem.end.level, _OCTAVES * _PER_OCTAVE
         powers = torch.arange(-steps, steps if level is None else 0, device=branch.end.device)
         scales = 2 ** (powers.double() / _PER_OCTAVE)
@@ -196,7 +198,7 @@ class Search:
 
     def _is_fruitful(self, guess: Instanton) -> bool:
         lowest, result = self.minimisers[0], self._solve(self._end, guess)
-        added = result is not None and self._add(result)
+        added = result is not None and result.converged and self._add(result)
         return added and (self._counting or self.minimisers[0] is not lowest)
 
     def _add(self, result: Instanton) -> bool:
@@ -211,20 +213,21 @@ class Search:
         return [branch for minimiser in self.minimisers for branch in minimiser.branches]
 
     def _describe(self, result: Instanton) -> Minimiser:
-        problem, branch = self.problem, Branch.of(self.problem, result)
-        exponent = branch.action
-        if problem.end.level is None:
-            exponent -= problem.end.gain * float(self._observe(branch.end[None]))
-        return Minimiser(result, exponent, images(problem, branch) if self._counting else [branch])
+        branch = Branch.of(self.problem, result)
+        branches = images(self.problem, branch) if self._counting else [branch]
+        return Minimiser(result, self._exponent(result), branches)
+
+    def _exponent(self, result: Instanton) -> float:
+        end, last = self.problem.end, self.problem.space.flatten(result.x[-1:].detach())
+        gain = end.gain * float(self._observe(last)) if end.level is None else 0.0
+        return result.action.item() - gain
 
     def _moved(self, result: Instanton, move: Callable[[Tensor], Tensor]) -> Instanton:
         """A guess: the linear map `move` of p, and of the departure from the path without noise."""
         space = self.problem.space
         x, p = (space.flatten(values.detach()) for values in (result.x, result.p))
         calm = self._calm.at(result.t.double())[0] if self._calm else self.problem.start
-        return replace(
-            result, x=space.unflatten(calm + move(x - calm)), p=space.unflatten(move(p))
-        )
+        return replace(result, x=space.unflatten(calm + move(x - calm)), p=space.unflatten(move(p)))
 
     def _solve(self, end: End, guess: Instanton | None) -> Instanton | None:
         try:
@@ -232,11 +235,10 @@ class Search:
                 warnings.catch_warnings(action="ignore"),
                 torch.set_grad_enabled(self._differentiable),
             ):
-                result = self._solver(end, guess=guess)
+                return self._solver(end, guess=guess)
         except (ValueError, torch.linalg.LinAlgError):
             # A guess of ours may lie outside the model's domain.
             return None
-        return result if result.converged else None
 
     def _observe(self, x: Tensor) -> Tensor:
         """The observable, with NaN outside its domain."""

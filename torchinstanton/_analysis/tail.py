@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -24,23 +24,27 @@ from .tilted import Guide
 _DOUBTFUL_PREFACTOR, _NOTABLE_SHARE = 0.01, 0.05
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Asymptotics:
-    """What the minimisers and their fluctuations give.
-
-    Attributes:
-        instanton: The most likely path, or one of them if several tie.
-        prefactor: The weight of the fluctuations, summed over the paths that tie.
-        multiplicity: The number of paths that tie.
-        error_estimate: The estimated relative error of `prefactor`.
-    """
+    """What the minimisers and their fluctuations give. `Tail` describes the attributes."""
 
     instanton: Instanton
     prefactor: float
     multiplicity: int
     error_estimate: float
-    _problem: Problem = field(repr=False)
-    _minimisers: list[Minimiser] = field(repr=False)
+    _problem: Problem
+    _minimisers: list[Minimiser]
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(exponent={self.exponent:.8g}, prefactor={self.prefactor:.5g}, "
+            f"multiplicity={self.multiplicity}, error_estimate={self.error_estimate:.1e})"
+        )
+
+    @property
+    def exponent(self) -> float:
+        """What −ε·log of the result tends to: the least S, or for a cost S + f(x(end))."""
+        return self._minimisers[0].exponent
 
     def _log_weight(self, eps: float) -> float:
         lowest = self._minimisers[0]
@@ -48,7 +52,7 @@ class _Asymptotics:
         if gaps and math.exp(-gaps[0] / eps) > _NOTABLE_SHARE:
             warnings.warn(
                 f"Another path costs only {gaps[0]:.3g} more than the instanton. It matters at "
-                f"eps={eps:g}, and the leading order leaves it out. Tail.sample includes it.",
+                f"eps={eps:g}, and the leading order leaves it out.",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -121,13 +125,8 @@ class Tail(_Asymptotics):
 class Expectation(_Asymptotics):
     """E exp(−f/ε) ≈ prefactor·exp(−exponent/ε). `expectation` makes it.
 
-    Its other attributes are those of `Tail`.
+    Its attributes are those of `Tail`.
     """
-
-    @property
-    def exponent(self) -> float:
-        """The least value of S + f(x(end))."""
-        return self._minimisers[0].exponent
 
     def log_value(self, eps: float) -> float:
         """The natural logarithm of `value`, which neither underflows nor overflows."""
