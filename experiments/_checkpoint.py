@@ -125,7 +125,8 @@ def resume(
             f"{source} belongs to a different problem (other {', '.join(differences)}). Write to "
             "another folder; to start from its path, pass the saved result as the guess."
         )
-    if entry["solver"] == _solver_settings(run):
+    same_solver = entry["solver"] == _solver_settings(run)
+    if same_solver:
         if result.converged:
             return run, result
         if entry["run"] and entry["run"]["state_version"] == run.method.state_version:
@@ -133,8 +134,13 @@ def resume(
             with suppress(KeyError, TypeError):
                 run.load_state_dict(entry["run"])
                 return run, None
-    usable = result.x.isfinite().all() and result.p.isfinite().all()
-    return begin(**arguments | {"guess": result}) if usable else run, None
+    if result.x.isfinite().all() and result.p.isfinite().all():
+        run = begin(**arguments | {"guess": result})
+    if same_solver:
+        # It is still the same solve, so its history and its curves in TensorBoard go on.
+        run.history = {name: result.history[name].tolist() for name in run.history}
+        run.seconds += max(run.history["seconds"], default=0.0)
+    return run, None
 
 
 class CheckpointFiles(TorchCheckpointIO):

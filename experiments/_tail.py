@@ -1,7 +1,8 @@
 """The probability of an event against its value: the asymptotic formula, and samples."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -49,32 +50,44 @@ def tail(
         raise ValueError("tail needs an Event as the end: an observable and a value.")
     if not eps or not all(0 < strength < math.inf for strength in eps):
         raise ValueError(f"eps must be one or more positive numbers, not {eps}.")
-    if min(samples, direct_samples) < 0:
-        raise ValueError("samples and direct_samples cannot be negative. Give 0 for none.")
+    if min(samples, direct_samples) < 0 or samples == 1:
+        raise ValueError("samples must be at least 2, and direct_samples 1. Give 0 for none.")
     observe = _observer(problem)
     levels = values or _default_values(problem, observe)
     folder = claim()
     tails, failures = _tails(problem, levels)
+    if failures:
+        failures.insert(0, f"{len(failures)} of {len(levels)} values failed.")
+    for value, result in tails.items():
+        write_result(folder / "instantons" / f"{value:.12g}.npz", result.instanton)
     rows: list[Row] = []
     for strength in eps if tails else ():
-        ends = observe(_ends(problem, tails, strength, direct_samples, seed))
+        ends = observe(problem["start"][None][:0])
+        with _noting_blow_up(failures, f"Direct samples at eps = {strength:g}"):
+            if direct_samples:
+                ends = observe(_ends(problem, tails, strength, direct_samples, seed))
         for value, result in tqdm(tails.items(), f"sampling at eps = {strength:g}"):
-            rows.append(
-                {"eps": strength, "value": value}
-                | _asymptotic(result, strength)
-                | _importance(result, strength, samples, seed)
-                | _direct(ends >= value if result.upper else ends <= value)
-            )
+            row = {"eps": strength, "value": value} | _asymptotic(result, strength)
+            with _noting_blow_up(failures, f"Samples at eps = {strength:g}, value = {value:g}"):
+                row |= _importance(result, strength, samples, seed)
+            rows.append(row | _direct(ends >= value if result.upper else ends <= value))
     if rows:
-        for value, result in tails.items():
-            write_result(folder / "instantons" / f"{value:.12g}.npz", result.instanton)
         figure = _figure(rows, {result.upper for result in tails.values()})
         write_figure(folder / "tail.png", figure)
         log_figure(folder, "tail", figure)
         write_csv(folder / "tail.csv", rows)
         print(f"\n{format_table(rows, _COLUMNS)}\n\n{view_hint(folder)}")
     if failures:
-        raise ValueError("\n".join([f"{len(failures)} of {len(levels)} values failed.", *failures]))
+        raise ValueError("\n".join(failures))
+
+
+@contextmanager
+def _noting_blow_up(failures: list[str], what: str) -> Iterator[None]:
+    """Trajectories that run away cost their own entry, and not the whole table."""
+    try:
+        yield
+    except FloatingPointError as error:
+        failures.append(f"{what}: {error}")
 
 
 def _observer(problem: dict[str, Any]) -> Callable[[Tensor], Tensor]:
@@ -120,10 +133,7 @@ def _ends(
     problem: dict[str, Any], tails: dict[float, ti.Tail], eps: float, samples: int, seed: int
 ) -> Tensor:
     """Final states of plain trajectories, which for an infinite duration have had time to relax."""
-    start: Tensor = problem["start"]
-    if not samples:
-        return start[None][:0]
-    duration = problem["duration"]
+    start, duration = problem["start"], problem["duration"]
     if duration == math.inf:
         duration = -min(
             onset(result.instanton, 0.1 / math.sqrt(samples)) for result in tails.values()
@@ -151,7 +161,7 @@ def _importance(result: ti.Tail, eps: float, samples: int, seed: int) -> dict[st
         "importance_error": sampled.standard_error,
         "log_importance": sampled.log_estimate,
         "importance_relative_error": sampled.relative_error,
-        "importance_bias": sampled.bias,
+        "importance_relative_bias": sampled.relative_bias,
         "effective_sample_size": sampled.effective_sample_size,
     }
 

@@ -11,6 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchinstanton as ti
 from torchinstanton.experiments._cli import main
 from torchinstanton.experiments._commands import _FIGURES
+from torchinstanton.experiments._paper.errors import Errors
+from torchinstanton.experiments._paper.lab import Outcome
 from torchinstanton.models import AllenCahn, NavierStokes2D
 
 EXAMPLES = Path(__file__).parent.parent / "docs" / "examples"
@@ -84,6 +86,16 @@ def test_tail_matches_a_gaussian_and_keeps_the_values_that_work(sign, capsys):
     assert logged_pictures() == {"tail"}
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_trajectories_that_blow_up_do_not_lose_the_asymptotic_curve(capsys):
+    Path("cliff.py").write_text("def drift(x):\n    return x**3 - x\n")
+    ends = "--end.class_path Event --end.observable [1] --end.value 0.5"
+    problem = f"--model Model --model.drift cliff.drift --start [0] {ends}"
+    assert run(f"tail {problem} --eps 1 --values 0.5 --samples 0 --direct_samples 100") == 1
+    assert "Direct samples at eps = 1: A trajectory blew up" in capsys.readouterr().err
+    assert column(table("tail"), "action") == pytest.approx([0.5**2 - 0.5**4 / 2], rel=1e-6)
+
+
 def test_the_planar_example_ends_at_its_published_prefactor(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     flags = ["--eps", "0.5", "--samples", "0", "--direct_samples", "0", "--out", "out"]
@@ -107,7 +119,7 @@ def test_the_learned_drift_gives_the_true_action_within_five_percent():
 @pytest.fixture
 def _coarse(monkeypatch):
     """The paper's figures with few steps."""
-    from torchinstanton.experiments._paper import burgers, ou, phi4, speed
+    from torchinstanton.experiments._paper import burgers, lab, ou, phi4
 
     monkeypatch.setattr(ou, "_STEPS", [256, 512, 1024])
     monkeypatch.setattr(ou, "_T_MINS", (-4, -10, -100))
@@ -115,8 +127,9 @@ def _coarse(monkeypatch):
     monkeypatch.setattr(phi4, "_MANY", 256)
     monkeypatch.setattr(phi4, "_T_MINS", (-10, -30))
     monkeypatch.setattr(burgers, "_STEPS", [128, 256, 512])
-    monkeypatch.setattr(burgers, "_T_MINS", (-10, -100, -1000))
-    monkeypatch.setattr(speed, "_STEPS", (128,))
+    monkeypatch.setattr(burgers, "_OTHER_T_MINS", ())
+    monkeypatch.setattr(burgers, "_STATED", (-10, -30))
+    monkeypatch.setattr(lab, "BURGERS_GRADIENT", -0.3)
 
 
 @pytest.mark.usefixtures("_coarse")
@@ -125,6 +138,22 @@ def test_reproduce_measures_first_order_for_euler():
     errors = column([row for row in table("ou-convergence") if not row["t_min"]], "error")
     assert errors[0] / errors[2] == pytest.approx(4, rel=0.2)
     assert table("ou-convergence-claims")[0]["holds"] == "True"
+
+
+def test_claims_are_judged_at_the_start_that_suits_the_time_sweep_best():
+    class Known:
+        """Errors of 1/steps² in arclength, and |t_min|/steps in time, which fails from -1."""
+
+        def outcome(self, model, method):
+            t_min = getattr(method, "t_min", None)
+            error = method.steps**-2.0 if t_min is None else -t_min / method.steps
+            return Outcome(torch.zeros(1), 0, math.nan if t_min == -1 else error, 0, "")
+
+    meshes = {None: (8, 16, 32), -1: (32,), -2: (32,), -9: (16, 32)}
+    known = Errors(Known(), None, "heun", meshes, lambda outcome: outcome.max_h)
+    assert (known.order(), known.order(-9)) == pytest.approx((2, 1))
+    words, least = known.factors(8, 32, (-9,))
+    assert (words, least) == ("factor 18 at t_min = -9, 4 at t_min = -2 (the best)", 4)
 
 
 def test_the_area_under_each_reproduced_action_density_is_the_action():

@@ -56,10 +56,12 @@ def test_a_stored_checkpoint_leads_to_the_answer(name):
 def test_a_checkpoint_with_another_solver_state_goes_on_from_its_path(change, tmp_path, device):
     path = edited(tmp_path, lambda entry: entry["run"].update(change))
     entries = torch.load(path, weights_only=True)["torchinstanton"]["result"]
-    warm = ti.solve(**PROBLEM, guess=_result.from_entries(entries, path, device))
-    result = resumed(path)
-    assert result.history["action"].tolist() == pytest.approx(warm.history["action"].tolist())
-    assert result.history["action"][0] != ti.solve(**PROBLEM).history["action"][0]
+    stored = _result.from_entries(entries, path, device)
+    warm, result = ti.solve(**PROBLEM, guess=stored), resumed(path)
+    both = torch.cat([stored.history["action"], warm.history["action"]])
+    assert result.history["action"].tolist() == pytest.approx(both.tolist())
+    assert (result.history["seconds"].diff() > 0).all()
+    assert warm.history["action"][0] != ti.solve(**PROBLEM).history["action"][0]
     assert result.action.item() == pytest.approx(1.5, rel=1e-6)
 
 

@@ -1,18 +1,26 @@
 """Figures 4 to 6: the Burgers front."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._plots import Array, as_array, new_figure, plot_field, profile
 from .errors import Errors
 from .lab import Claim, Lab, Study, label, sweep
 
-_STEPS = [2**power for power in range(6, 14)]
-_T_MINS, _STATED = (-10, -30, -100, -300, -1000), (-100, -1000)
+_STEPS = (64, 512, 2048, 8192)
+_STATED, _OTHER_T_MINS = (-100, -1000), (-10, -30, -50, -200)
 _PROFILES = (-10, -100, -1000, None)
 
 
+def meshes() -> dict[float | None, Sequence[int]]:
+    """The steps for each t_min. These solves are slow, so only the finest mesh tries all."""
+    finest = dict.fromkeys(sorted((*_STATED, *_OTHER_T_MINS), reverse=True), _STEPS[-1:])
+    return {None: _STEPS, **finest, _STATED[0]: _STEPS[1:]}
+
+
 def convergence(lab: Lab) -> Study:
-    errors = Errors(lab, lab.burgers, "heun", _STEPS, _T_MINS, lambda outcome: outcome.max_h)
+    errors = Errors(lab, lab.burgers, "heun", meshes(), lambda outcome: outcome.max_h)
     few, many = _STEPS[0], _STEPS[-1]
     orders = errors.order(), errors.order(_STATED[0])
     unequal, equal = errors.factors(few, many, _STATED), errors.factors(many, many, _STATED)
@@ -63,9 +71,9 @@ def final_profiles(lab: Lab) -> Study:
 
 def spacetime(lab: Lab) -> Study:
     figure, axes = new_figure(2)
-    rows, steps, stride = [], 2048, 8
+    rows, steps, stride = [], _STEPS[-2], 8
     for ax, t_min in zip(axes, (_STATED[0], None), strict=True):
-        result = lab.solve(lab.burgers, sweep(steps, t_min))
+        result = lab.path(lab.burgers, sweep(steps, t_min))
         plot_field(result, lab.burgers, against="t" if t_min else "s", ax=ax)
         ax.set_title(label(t_min))
         for node in range(0, steps + 1, stride):

@@ -1,7 +1,7 @@
 """The errors of both sweeps against their steps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,21 +17,20 @@ _FITTED = 3
 
 
 class Errors:
-    """One error for each number of `steps`, in arclength (None) and from each of `t_mins`."""
+    """One error for each number of steps that `meshes` lists for a t_min, or for None."""
 
     def __init__(
         self,
         lab: Lab,
         model: ti.Model,
         scheme: str,
-        steps: Sequence[int],
-        t_mins: Sequence[float],
+        meshes: Mapping[float | None, Sequence[int]],
         error: Callable[[Outcome], float],
     ) -> None:
-        self.steps, self.t_mins = steps, t_mins
+        self._meshes = meshes
         self._values: dict[tuple[int, float | None], float] = {}
         self.rows: list[Row] = []
-        for t_min in (None, *t_mins):
+        for t_min, steps in meshes.items():
             for count in steps:
                 outcome = lab.outcome(model, sweep(count, t_min, scheme))
                 self._values[count, t_min] = value = error(outcome)
@@ -43,10 +42,13 @@ class Errors:
 
     def best(self, steps: int) -> float:
         """The t_min that suits the sweep in time best."""
-        return min(self.t_mins, key=lambda t: np.nan_to_num(self.at(steps, t), nan=math.inf))
+        return min(self._tried(steps), key=lambda t: np.nan_to_num(self.at(steps, t), nan=math.inf))
+
+    def _tried(self, steps: int) -> list[float]:
+        return [t_min for t_min, counts in self._meshes.items() if t_min and steps in counts]
 
     def order(self, t_min: float | None = None) -> float:
-        finest = self.steps[-_FITTED:]
+        finest = self._meshes[t_min][-_FITTED:]
         logs = np.log([self.at(count, t_min) for count in finest])
         return float(-np.cov(np.log(finest), logs)[0, 1] / np.var(np.log(finest), ddof=1))
 
@@ -63,10 +65,12 @@ class Errors:
     def figure(self, shown: Sequence[float], meaning: str) -> Figure:
         figure, (ax,) = new_figure()
         for t_min in (None, *shown):
-            errors = [self.at(count, t_min) for count in self.steps]
-            ax.loglog(self.steps, errors, "o-", markersize=4, label=label(t_min))
-        least = [self.at(count, self.best(count)) for count in self.steps]
-        ax.loglog(self.steps, least, "k--", linewidth=1, label="time, best t_min")
+            steps = self._meshes[t_min]
+            errors = [self.at(count, t_min) for count in steps]
+            ax.loglog(steps, errors, "o-", markersize=4, label=label(t_min))
+        steps = [count for count in self._meshes[None] if len(self._tried(count)) > 1]
+        least = [self.at(count, self.best(count)) for count in steps]
+        ax.loglog(steps, least, "kx--", linewidth=1, label="time, best t_min")
         ax.set(xlabel="steps", ylabel=meaning)
         ax.legend(fontsize="small")
         return figure

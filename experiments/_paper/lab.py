@@ -16,7 +16,9 @@ from .._output import Row
 
 OU_MOMENTUM, PHI4_STRENGTH, BURGERS_GRADIENT = (4.0, 1.0), 2.0, -10.0
 # The iteration's error must stay below the discretisation's, which is what the figures show.
-_TOL = 1e-9
+_TOL = 1e-7
+# Longer paths are not kept, since they would fill the memory.
+_MOST_NODES_KEPT = 2049
 
 
 class Claim(NamedTuple):
@@ -32,14 +34,14 @@ class Study(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What is kept of a solve, since the paths themselves would fill the memory.
-
-    If it has not converged, `end` and `max_h` are NaN.
-    """
+    """What is kept of a solve. If it has not converged, `end`, `action` and `max_h` are NaN."""
 
     end: Tensor
+    action: float
     max_h: float
+    seconds: float
     status: str
+    result: ti.Instanton | None = None
 
 
 def sweep(steps: int, t_min: float | None, scheme: str = "heun") -> Method[Any]:
@@ -67,23 +69,32 @@ class Lab:
             self.phi4: ti.Cost(lambda phi: -PHI4_STRENGTH * center(phi)),
             self.burgers: ti.Event(self.burgers.gradient(), BURGERS_GRADIENT),
         }
-        self._outcomes: dict[tuple[ti.Model, str], Outcome] = {}
+        self._outcomes: dict[tuple[ti.Model, str, float], Outcome] = {}
 
-    def solve(self, model: ti.Model, method: Method[Any], tol: float = _TOL) -> ti.Instanton:
-        """The model's instanton from a cold start, converged or not."""
-        shape = model.grid.points if model.grid else (2,)
-        rest = torch.zeros(shape, dtype=torch.float64, device=self.device)
-        result = ti.solve(model, rest, self._ends[model], method=method, tol=tol, throw=False)
-        seconds = max(result.history["seconds"].tolist(), default=0)
-        print(f"  {method}: {result.status} in {seconds:.1f} s", flush=True)
-        return result
-
-    def outcome(self, model: ti.Model, method: Method[Any]) -> Outcome:
-        """It is computed once for all figures."""
-        key = model, repr(method)
+    def outcome(self, model: ti.Model, method: Method[Any], tol: float = _TOL) -> Outcome:
+        """The model's instanton from a cold start. It is computed once for all figures."""
+        key = model, repr(method), tol
         if key not in self._outcomes:
-            result = self.solve(model, method)
+            shape = model.grid.points if model.grid else (2,)
+            rest = torch.zeros(shape, dtype=torch.float64, device=self.device)
+            result = ti.solve(model, rest, self._ends[model], method=method, tol=tol, throw=False)
+            seconds = max(result.history["seconds"].tolist(), default=0)
+            print(f"  {method}: {result.status} in {seconds:.1f} s", flush=True)
             known = 1.0 if result.converged else math.nan
-            max_h = known * float(result.hamiltonian.abs().max())
-            self._outcomes[key] = Outcome(known * result.x[-1], max_h, result.status)
+            self._outcomes[key] = Outcome(
+                end=known * result.x[-1],
+                action=known * result.action.item(),
+                max_h=known * float(result.hamiltonian.abs().max()),
+                seconds=seconds,
+                status=result.status,
+                result=result if len(result.x) <= _MOST_NODES_KEPT else None,
+            )
         return self._outcomes[key]
+
+    def path(self, model: ti.Model, method: Method[Any]) -> ti.Instanton:
+        """The whole of a short path. It must have converged, or its picture would mislead."""
+        result = self.outcome(model, method).result
+        assert result is not None
+        if not result.converged:
+            raise ti.ConvergenceError(f"{method} has not converged: {result}", result)
+        return result

@@ -12,7 +12,8 @@ _T_MINS, _STATED = (-1.5, -2, -3, -4, -5, -7, -10, -100), (-10, -100)
 
 def convergence(lab: Lab) -> Study:
     exact, _ = lab.ou.exact(OU_MOMENTUM)
-    errors = Errors(lab, lab.ou, "euler", _STEPS, _T_MINS, lambda o: float((o.end - exact).norm()))
+    meshes = dict.fromkeys((None, *_T_MINS), _STEPS)
+    errors = Errors(lab, lab.ou, "euler", meshes, lambda o: float((o.end - exact).norm()))
     orders = errors.order(), errors.order(_STATED[0])
     words, least = errors.factors(_STEPS[-1], _STEPS[-1], _STATED)
     claims = [
@@ -34,7 +35,7 @@ def action_density(lab: Lab) -> Study:
     figure, (ax,) = new_figure()
     rows, shares, steps = [], [], 512
     for t_min in (None, _STATED[0]):
-        result = lab.solve(lab.ou, sweep(steps, t_min, "euler"))
+        result = lab.path(lab.ou, sweep(steps, t_min, "euler"))
         parameter = np.linspace(0, 1, steps + 1)
         # Per unit of the curve parameter, so that the area under each curve is the action.
         pieces = as_array(result.action_density * result._weights)
