@@ -57,14 +57,14 @@ def spectral_determinant(
 
 
 def _unresolved_trace(operator: SecondVariation, generator: torch.Generator) -> tuple[float, float]:
-    """Its value and error: exact for noise of low rank, and otherwise from enough probes."""
+    """Its value and error: from enough probes, or exact where that takes no more of them."""
     rank = operator.rank
-    if rank <= 8 * _BLOCK:
-        identity = torch.eye(rank, dtype=torch.float64, device=generator.device)
-        return float(operator.unresolved_trace(lambda: math.sqrt(rank) * identity).mean()), 0.0
     draw = partial(random_signs, generator, _BLOCK, rank)
     samples = operator.unresolved_trace(draw)
     while _scatter(samples) > _TOLERANCE / 2 and len(samples) < _MOST_VECTORS:
+        if rank <= min(_MOST_VECTORS, len(samples) * (2 * _scatter(samples) / _TOLERANCE) ** 2):
+            identity = torch.eye(rank, dtype=torch.float64, device=generator.device)
+            return float(operator.unresolved_trace(identity.clone).sum()), 0.0
         samples = torch.cat([samples, operator.unresolved_trace(draw)])
     return float(samples.mean()), _scatter(samples)
 

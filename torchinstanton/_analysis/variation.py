@@ -71,7 +71,7 @@ class SecondVariation:
         in space. Its variance is known for the linear part of the drift, and is put back here.
 
         Args:
-            draw: Gives `(probes, rank)` rows whose mean outer product is the identity.
+            draw: Gives `(probes, rank)` rows of noise. Each row gives one sample.
         """
         linear = self.problem.linear
 
