@@ -34,7 +34,7 @@ class Anderson(Record):
         Args:
             image: The real vector that the plain iteration would go to next.
             residual: A real vector of any length that vanishes at the fixed point, scaled so that
-                its Euclidean norm is the one to minimise.
+                its Euclidean norm is the one to minimise. It may be float32.
         """
         if self.image_steps is None or self.residual_steps is None or self.gram is None:
             self.image_steps = image.new_empty(self.memory, len(image), dtype=torch.float32)
@@ -44,9 +44,9 @@ class Anderson(Record):
             slot = self.count % self.memory
             self.count += 1
             change = residual - self.residual
-            scale = 1 / change.norm().clamp(min=1e-300)
-            self.residual_steps[slot] = change * scale
-            self.image_steps[slot] = (image - self.image) * scale
+            scale = (change @ change).clamp(min=torch.finfo(change.dtype).tiny).rsqrt()
+            self.residual_steps[slot] = change.mul_(scale)
+            self.image_steps[slot] = (image - self.image).mul_(scale)
             steps = self.residual_steps[: self.count]
             overlaps = steps @ steps[slot]
             self.gram[slot, : len(steps)] = self.gram[: len(steps), slot] = overlaps
@@ -56,7 +56,6 @@ class Anderson(Record):
             return image
         # The ridge is the rounding error of a float32 Gram matrix with unit diagonal.
         gram = self.gram[:used, :used] + 1e-6 * torch.eye(used, device=image.device)
-        size = residual.norm().clamp(min=1e-300)
-        overlaps = self.residual_steps[:used] @ (residual / size).float()
+        overlaps = self.residual_steps[:used] @ residual.float()
         weights = torch.linalg.solve_ex(gram, overlaps.double()).result
-        return image - size * (weights.float() @ self.image_steps[:used]).double()
+        return (-weights.float() @ self.image_steps[:used]).double().add_(image)

@@ -1,5 +1,7 @@
 """Hamilton's equations on a mesh, in the modes of the linear part."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -31,11 +33,42 @@ class ModalEquations:
         self.propagator = Propagator(mesh, self.rates)
         variances, diagonal = modal_variances(problem)
         self.variances = variances if diagonal else None
-        self.weights = mesh.weights[..., None] * self.linear.weights
+        self.shape = (*mesh.weights.shape, len(self.rates))
 
     def dot(self, p: Tensor, x: Tensor) -> Tensor:
         """∫⟨p,x⟩dt."""
-        return as_real(self.weights * p.to(x.dtype)) @ as_real(x)
+        return self.dots(p, x)[0]
+
+    def dots(self, p: Tensor, *paths: Tensor) -> list[Tensor]:
+        """∫⟨p,x⟩dt for several x."""
+        weighted = as_real(p.to(paths[0].dtype)) * self.weights(paths[0])
+        return [weighted @ as_real(x) for x in paths]
+
+    def weights(self, like: Tensor) -> Tensor:
+        """The weights of that integral for `as_real(like)`."""
+        return self._paired_weights if like.is_complex() else self._paired_weights[::2]
+
+    @cached_property
+    def _paired_weights(self) -> Tensor:
+        weights = self.linear.weights[:, None].expand(-1, 2).flatten()
+        return torch.outer(self.mesh.weights.flatten(), weights).flatten()
+
+    def relative_norms(self, paths: Tensor) -> Tensor:
+        """Factors in float32 that give each path in `as_real(paths)` the norm 1."""
+        roots = self.weights(paths).sqrt()
+        return torch.cat([(roots / self.dot(path, path).sqrt()).float() for path in paths])
+
+    def nonlinear_terms(
+        self, x: Tensor, x_modes: Tensor, p_modes: Tensor, size: float
+    ) -> tuple[Tensor, Tensor]:
+        """The `remainder` of the drift, and that of ∂H/∂x at `size` times p, over `size`."""
+        p = self.linear.from_modes(p_modes, dual=True).flatten(0, 1)
+        drift, adjoint = self.problem.drift_and_adjoint(
+            x.flatten(0, 1), p if size == 1 else size * p
+        )
+        del p
+        drift = self.remainder(drift, x_modes)
+        return drift, self.remainder(adjoint if size == 1 else adjoint / size, p_modes, dual=True)
 
     def forcing(self, x: Tensor, p: Tensor) -> Tensor:
         """a(x) p in modes, from `x` in space and `p` in modes."""
@@ -60,5 +93,5 @@ class ModalEquations:
     def linear_response(self, x: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
         """x − start and p in modes for an end momentum, without the nonlinear terms."""
         end = self.linear.to_modes(momentum, dual=True)
-        p = self.propagator.backward(end.new_zeros(self.weights.shape), end)
+        p = self.propagator.backward(end.new_zeros(self.shape), end)
         return self.propagator.forward(self.forcing(x, p)), p

@@ -1,9 +1,70 @@
 """Exact solution of the discrete linear equation ẏ = λy + f on a whole mesh, mode by mode."""
 
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from .mesh import Mesh
+from .mesh import Mesh, element
+
+
+@cache
+def _diagonal_form(points: int, device: torch.device) -> tuple[Tensor, ...]:
+    """Eigenvalues, eigenvectors and their inverse for the derivative with its upwind term."""
+    unit = element(points, torch.device("cpu"))
+    left, weights = unit.left.numpy(), unit.weights.numpy()
+    values, vectors = np.linalg.eig(unit.derivative.numpy() + np.outer(left / weights, left))
+    # In this basis the value that flows in adds alike to every component.
+    vectors = vectors * np.linalg.solve(vectors, left / weights)
+    arrays = values, vectors, np.linalg.inv(vectors), unit.right.numpy() @ vectors
+    with torch.inference_mode(False):
+        return tuple(torch.tensor(array, device=device) for array in arrays)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """The solve in one direction of time.
+
+    Attributes:
+        into, out_of: From the forcing to each interval's eigenbasis, and from there to the values.
+        transfers: What spans of 1, 2, 4, … intervals do to the value that flows in.
+    """
+
+    into: Tensor
+    resolvent: Tensor
+    out_of: Tensor
+    outflow: Tensor
+    transfers: list[Tensor]
+    backward: bool
+
+    @classmethod
+    def of(cls, mesh: Mesh, rates: Tensor, backward: bool) -> Self:
+        values, vectors, inverse, outflow = _diagonal_form(mesh.points, rates.device)
+        widths = mesh.widths[:, None, None]
+        resolvent = 1 / (values[:, None] - widths * rates)
+        transfers, transfer = [], outflow @ resolvent
+        if backward:
+            vectors, inverse, transfer = vectors.flip(0), inverse.flip(1), transfer.flip(0)
+        transfer = transfer[:-1]
+        while len(transfer):
+            span = 2 ** len(transfers)
+            transfers.append(transfer)
+            transfer = transfer[span:] * transfer[:-span]
+        out_of = vectors.repeat(len(mesh), 1, 1)
+        return cls(widths * inverse, resolvent, out_of, outflow, transfers, backward)
+
+    def solve(self, forcing: Tensor, boundary: Tensor) -> Tensor:
+        parts = torch.bmm(self.into, forcing.to(self.into.dtype)).mul_(self.resolvent)
+        outflow = torch.bmm(self.outflow.expand(len(parts), 1, -1), parts)[:, 0]
+        inflow = torch.cat([boundary[None], (outflow.flip(0) if self.backward else outflow)[:-1]])
+        for level, transfer in enumerate(self.transfers):
+            inflow[2**level :].add_(transfer * inflow[: -(2**level)])
+        parts.addcmul_(self.resolvent, (inflow.flip(0) if self.backward else inflow)[:, None])
+        values = torch.bmm(self.out_of, parts)
+        return values if forcing.is_complex() else values.real.contiguous()
 
 
 class Propagator:
@@ -14,65 +75,21 @@ class Propagator:
     """
 
     def __init__(self, mesh: Mesh, rates: Tensor) -> None:
-        unit = mesh.element
-        inflow = unit.left / unit.weights
-        values, vectors = torch.linalg.eig(unit.derivative + inflow[:, None] * unit.left)
-        projectors = (vectors[:, None] * torch.linalg.inv(vectors).T).flatten(0, 1)
-        widths = mesh.widths[:, None, None]
-        resolvent = projectors @ (1 / (values[:, None] - widths * rates))
-        resolvent = resolvent.unflatten(1, (mesh.points, mesh.points))
-        self.real_rates = not rates.is_complex()
-        if self.real_rates:
-            resolvent = resolvent.real
-        self.right = unit.right
-        # Indexed by (source point, interval, target point, mode).
-        self.response = (resolvent * widths[..., None]).permute(2, 0, 1, 3).contiguous()
-        self.carried = (resolvent * inflow[:, None]).sum(2)
-        self._layouts: dict[tuple[bool, bool], tuple[Tensor, Tensor, list[Tensor]]] = {}
+        self._complex = rates.is_complex()
+        self._forward = _Pass.of(mesh, rates, backward=False)
+        self._backward = _Pass.of(mesh, rates.conj(), backward=True)
+
+    def interval(self, index: int) -> tuple[Tensor, Tensor]:
+        """One interval's response, as `(source, target, modes)`, and that to a unit inflow."""
+        one = self._forward
+        response = (one.out_of[index] * one.into[index].T[:, None]) @ one.resolvent[index]
+        carried = one.out_of[index] @ one.resolvent[index]
+        return (response, carried) if self._complex else (response.real, carried.real)
 
     def forward(self, forcing: Tensor) -> Tensor:
         """The solution that starts from zero."""
-        return self._solve(forcing, torch.zeros_like(forcing[0, 0]), backward=False)
+        return self._forward.solve(forcing, torch.zeros_like(forcing[0, 0]))
 
     def backward(self, forcing: Tensor, end: Tensor) -> Tensor:
         """The solution of the adjoint equation that has the value `end` at t = 0."""
-        return self._solve(forcing, end, backward=True)
-
-    def _solve(self, forcing: Tensor, boundary: Tensor, backward: bool) -> Tensor:
-        # Real arithmetic on interleaved parts is twice as fast as real times complex.
-        interleaved = self.real_rates and forcing.is_complex()
-        if interleaved:
-            forcing, boundary = (torch.view_as_real(v).flatten(-2) for v in (forcing, boundary))
-        response, carried, transfers = self._layout(interleaved, backward)
-        values = response[0] * forcing[:, :1]
-        for point in range(1, len(response)):
-            values.addcmul_(response[point], forcing[:, point : point + 1])
-        if backward:
-            outflow = (self.right.flip(0).to(values.dtype) @ values).flip(0)
-        else:
-            outflow = self.right.to(values.dtype) @ values
-        inflow = torch.cat([boundary[None], outflow[:-1]])
-        for level, transfer in enumerate(transfers):
-            inflow[2**level :] += transfer * inflow[: -(2**level)]
-        values.addcmul_(carried, (inflow.flip(0) if backward else inflow)[:, None])
-        return torch.view_as_complex(values.unflatten(-1, (-1, 2))) if interleaved else values
-
-    def _layout(self, interleaved: bool, backward: bool) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The coefficients for one direction, with the factors of a scan by doubling."""
-        if (interleaved, backward) not in self._layouts:
-            response, carried = self.response, self.carried
-            transfer = self.right.to(carried.dtype) @ carried
-            if backward:
-                response, carried = response.flip(0, 2).conj_physical(), carried.flip(1)
-                carried, transfer = carried.conj_physical(), transfer.flip(0).conj_physical()
-            if interleaved:
-                response, carried, transfer = (
-                    torch.stack([v, v], -1).flatten(-2) for v in (response, carried, transfer)
-                )
-            transfers, transfer = [], transfer[:-1]
-            while len(transfer):
-                transfers.append(transfer)
-                span = 2 ** (len(transfers) - 1)
-                transfer = transfer[span:] * transfer[:-span]
-            self._layouts[interleaved, backward] = response, carried, transfers
-        return self._layouts[interleaved, backward]
+        return self._backward.solve(forcing, end)

@@ -99,11 +99,9 @@ class Relaxation(Solver):
         homotopy = self.homotopy
         image, multiplier, estimate = self._image(problem)
         if self.norms is None:
-            weights = self._bound(problem).weights.sqrt()
-            sizes = as_real(weights * image).view(2, -1).norm(dim=1)
-            self.norms = weights / sizes.view(2, 1, 1, 1)
-        difference = as_real((image - self.modes) * self.norms)
-        numbers = torch.stack([difference.norm(), multiplier, estimate]).tolist()
+            self.norms = self._bound(problem).relative_norms(image)
+        difference = (as_real(image) - as_real(self.modes)).float().mul_(self.norms)
+        numbers = torch.stack([(difference @ difference).sqrt(), multiplier, estimate]).tolist()
         residual, self.multiplier, action = numbers
         # Only an event's action is stationary, so that its error is the residual's square.
         power = 1 if problem.end.level is None else 2
@@ -133,26 +131,25 @@ class Relaxation(Solver):
         equations, linear, strength = self._bound(problem), problem.linear, self.homotopy.strength
         x_modes, p_modes = self.modes
         x = linear.from_modes(x_modes).add_(problem.start)
-        p = linear.from_modes(p_modes, dual=True).flatten(0, 1)
         # The term from a(x) is quadratic in p, so it needs p at its true size.
         size = (self.multiplier or 1.0) if problem.noise.depends_on_state else 1.0
-        drift, adjoint = problem.drift_and_adjoint(x.flatten(0, 1), p if size == 1 else size * p)
-        nonlinear = equations.remainder(drift, x_modes)
-        coupling = equations.remainder(adjoint if size == 1 else adjoint / size, p_modes, dual=True)
+        nonlinear, coupling = equations.nonlinear_terms(x, x_modes, p_modes, size)
         if strength < 1:
             nonlinear, coupling = nonlinear.mul_(strength), coupling.mul_(strength)
         last = equations.mesh.element.right @ x[-1]
         value, slope = problem.observe(last)
         new_p = equations.propagator.backward(coupling, linear.to_modes(slope, dual=True))
         forcing = equations.forcing(x, new_p)
-        power = equations.dot(new_p, forcing)
+        power, drifted = equations.dots(new_p, forcing, nonlinear)
         if problem.end.level is None:
             multiplier = power.new_tensor(problem.end.gain)
         else:
             # What the observable would gain without noise: ∫⟨p, b − ẋ⟩, by the adjoint equation.
-            free = equations.dot(new_p, nonlinear) - equations.dot(coupling, x_modes)
+            free = drifted - equations.dot(coupling, x_modes)
             multiplier = (problem.end.level - value - free + slope @ (last - problem.start)) / power
-        new_x = equations.propagator.forward(nonlinear.addcmul_(forcing, multiplier))
+        as_real(nonlinear).addcmul_(as_real(forcing), multiplier)
+        del x, coupling, forcing
+        new_x = equations.propagator.forward(nonlinear)
         return torch.stack([new_x, new_p]), multiplier, multiplier**2 * power / 2
 
     def _jump(self, modes: Tensor) -> None:

@@ -33,7 +33,6 @@ class _Linearisation:
         drift, self.force = problem.drift_and_adjoint(self.x, self.p)
         self.flow = self._with_noise(drift, self.x)
         self.nudge = math.sqrt(problem.eps) * self.x.norm()
-        self.weights = self.equations.weights.sqrt()
         # Both maps are affine, so what one solve has learnt serves the next.
         self.forward_history, self.backward_history = Anderson(memory), Anderson(memory)
 
@@ -84,11 +83,12 @@ class _Linearisation:
         self, image: Callable[[Tensor], Tensor], modes: Tensor, history: Anderson, tolerance: float
     ) -> Tensor:
         history.forget_last()
+        roots = self.equations.weights(modes).sqrt()
         for _ in range(_MOST_SWEEPS if modes.any() else 0):
             new = image(modes)
-            residual = as_real((new - modes) * self.weights)
+            residual = as_real(new - modes) * roots
             modes = as_modes(history.mix(as_real(new), residual), new)
-            if not residual.norm() > tolerance * as_real(new * self.weights).norm():
+            if not residual.norm() > tolerance * (as_real(new) * roots).norm():
                 break
         return modes
 
@@ -108,6 +108,7 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
     fixed = [] if problem.end.level is None else [p / norm]
     directions: list[Tensor] = []
     responses: list[Tensor] = []
+    ends: list[Tensor] = []
     ratios = norm.new_zeros(_MOST_DIRECTIONS, _MOST_DIRECTIONS)
     values, mixtures = norm.new_zeros(0), ratios[:1, :1]
     direction, sizes = _random_direction(problem, part), 1.0
@@ -115,8 +116,9 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
     forced_modes = float(variances.sum() ** 2 / variances.square().sum())
     for count in range(_MOST_DIRECTIONS):
         forcing = equations.forcing(part.x, direction)
-        for earlier in fixed + directions:
-            direction = direction - equations.dot(earlier, forcing) * earlier
+        if earlier := fixed + directions:
+            overlaps = torch.stack(equations.dots(forcing, *earlier)).to(direction.dtype)
+            direction = direction - torch.tensordot(overlaps, torch.stack(earlier), 1)
         forcing = equations.forcing(part.x, direction)
         size = float(equations.dot(direction, forcing).sqrt())
         sizes *= size if count else 1.0
@@ -127,8 +129,9 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
         directions.append(direction / size)
         responses.append(linearisation.respond(forcing / size))
         along, at_end = linearisation.curvature(responses[-1])
-        row = [equations.dot(along, x) + at_end @ equations.last(x) for x in responses]
-        ratios[count, : count + 1] = torch.stack(row).nan_to_num(0, 0, 0)
+        ends.append(equations.last(responses[-1]))
+        row = torch.stack(equations.dots(along, *responses)) + torch.stack(ends) @ at_end
+        ratios[count, : count + 1] = row.nan_to_num(0, 0, 0)
         values, mixtures = torch.linalg.eigh(ratios[: count + 1, : count + 1])
         direction = linearisation.pull_back(along, at_end)
     if not directions:
