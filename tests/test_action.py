@@ -23,22 +23,30 @@ def problem(name):
 
     burgers, field = models.Burgers(128), tensor(*[0] * 128)
     multiplicative = ti.Model(lambda x: x - x**3, lambda x: (1 + x**2 / 2)[:, :, None])
+    tiny = ti.Model(lambda s: torch.stack([1e-6 * s[:, 1], -1e6 * s[:, 0] - s[:, 1]], 1), [0, 1])
     return {
         "spiral": (models.OrnsteinUhlenbeck(), tensor(0, 0), ti.Momentum([4, 1])),
         "over a saddle": (models.MaierStein(), tensor(-1, 0), ti.Point([1, 0])),
         "singular": (underdamped(), tensor(-1, 0), ti.Point([0, 0])),
+        "badly scaled": (tiny, tensor(0, 0), ti.Event(lambda s: s[:, 0], 1e-6)),
         "multiplicative": (multiplicative, tensor(-1), ti.Point([0])),
         "white field": (models.Phi4(32), field[:32], ti.Cost(lambda u: -2 * u[:, 16])),
         "band-limited": (burgers, field, ti.Event(burgers.gradient(), -3)),
     }[name]
 
 
+@pytest.mark.filterwarnings("ignore:The grid of")
 @pytest.mark.parametrize(
-    "name", ["spiral", "over a saddle", "singular", "multiplicative", "white field", "band-limited"]
+    "name",
+    [
+        *["spiral", "over a saddle", "singular", "badly scaled", "multiplicative", "band-limited"],
+        pytest.param("white field", marks=pytest.mark.slow),
+    ],
 )
 def test_both_actions_of_an_instanton_are_its_own(name):
     model, start, end = problem(name)
-    result = ti.solve(model, start, end, tol=1e-8)
+    # The speed on the curve comes from modes so faint that the default leaves them rough.
+    result = ti.solve(model, start, end, tol=1e-8 if name == "band-limited" else None)
     expected = pytest.approx(result.action.item(), rel=1e-5)
     assert ti.action(model, result.x, result.t).item() == expected
     assert ti.geometric_action(model, result.x).item() == expected

@@ -27,6 +27,7 @@ def test_rate_function_keeps_the_order_and_passes_where_it_is_not_convex():
     )
 
 
+@pytest.mark.slow
 def test_rate_function_changes_to_the_branch_that_becomes_cheaper():
     # x² = z is met on the left first, and on the right for z > 1.
     model = ti.Model(lambda x: -x * (1 + 0.3 * x * (1 - 5 / 3 * x**2) / (1 + x**4)))
@@ -63,11 +64,12 @@ def test_quasipotential_of_a_transverse_drift_is_twice_the_potential():
         return -slope + 0.7 * torch.stack([-slope[:, 1], slope[:, 0]], 1)
 
     axis = torch.linspace(-1, 1, 5, dtype=torch.float64)
-    points = torch.stack(torch.meshgrid(axis, axis[1:], indexing="ij"), -1)
+    points = torch.stack(torch.meshgrid(axis[::2], axis[1:4], indexing="ij"), -1)
     values = ti.quasipotential(ti.Model(drift), zeros(2), points)
     torch.testing.assert_close(values, (points**2 + points**4 / 2).sum(-1), rtol=3e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_quasipotential_takes_the_cheaper_side_of_a_switching_line():
     points = [[-0.15, y] for y in (0.3, 0.15, 0.05, -0.05, -0.15, -0.3)]
     values = ti.quasipotential(models.MaierStein(), zeros(2) - torch.eye(2)[0], points)

@@ -90,6 +90,7 @@ def test_both_twins_are_sampled():
     assert_covers(tail.sample(0.2), math.erfc(2 / math.sqrt(0.2)))
 
 
+@pytest.mark.slow
 def test_state_dependent_noise_gives_the_gamma_distribution():
     model = ti.Model(lambda x: 1 - x, lambda x: x[:, :, None])
     tail = ti.tail(model, zeros(1) + 1, ti.Event(first, 0.3))

@@ -29,6 +29,7 @@ def test_default_steps_give_the_stationary_moment_of_the_quartic_well(device):
     assert paths.x[30:].square().mean().item() == pytest.approx((density @ x**2).item(), rel=0.015)
 
 
+@pytest.mark.slow
 def test_state_dependent_noise_is_read_as_ito(device):
     model = ti.Model(lambda x: -x, lambda x: (x**2)[:, :, None])
     end = ti.simulate(model, tensor([1], device), 0.5, 1.0, samples=10_000, frames=1).x[-1]

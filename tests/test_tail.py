@@ -267,6 +267,7 @@ def test_an_expectation_finds_a_distant_valley_of_the_cost(cost):
     assert result.log_value(eps) == pytest.approx(exact.item(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_cost_that_outgrows_the_action_is_reported():
     with pytest.warns(RuntimeWarning, match="outgrow the action"):
         ti.expectation(DECAY, zeros(1), lambda x: -(x[:, 0] ** 3))

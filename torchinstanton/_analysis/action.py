@@ -47,7 +47,8 @@ def action(model: Model, x: TensorLike, t: TensorLike) -> Tensor:
     if (times.diff() < 0).any() or jumps[~distinct[:-1]].sum() > 1e-3 * jumps.sum():
         raise ValueError("t must increase from each point of the path to the next.")
     if distinct.sum() > 1:
-        sums = sums + _integrate(dynamics, Curve(times[distinct], rows[distinct]), timed=True)
+        curve = Curve(times[distinct], rows[distinct], _units(dynamics, rows))
+        sums = sums + _integrate(dynamics, curve, timed=True)
     return _conclude(dynamics, sums)
 
 
@@ -85,14 +86,29 @@ def _read_times(t: TensorLike, rows: Tensor) -> Tensor:
     return times
 
 
+def _units(dynamics: Dynamics, rows: Tensor) -> Tensor:
+    """The scale of each component. Without a grid they may differ, and no result must show it."""
+    steps = rows.detach().diff(dim=0).abs()
+    travel = steps.sum(0) + 1e-100
+    # A component that moves less than this holds only the errors of the others.
+    own = (travel > 1e-8 * travel.max()) & (dynamics.space.grid is None)
+    units = travel
+    # Weighing all steps alike makes spirals round, and so easy to interpolate.
+    for _ in range(3):
+        directions = torch.nn.functional.normalize(own * steps / units, eps=1e-100)
+        units = units * (directions.square().mean(0).sqrt() + 1e-6)
+    return units.where(own, units.max())
+
+
 def _untimed_sums(dynamics: Dynamics, rows: Tensor, intervals: int | None = None) -> Tensor:
     """`_integrate` at the cheapest speed, over the first `intervals` or all of them."""
     points = rows.detach()
     invertible = bool((dynamics.noise.variances(points[0]) > 0).all())
 
+    units = _units(dynamics, points)
+
     def length(x: Tensor, v: Tensor) -> Tensor:
-        # The noise norm does not depend on the units of the components.
-        dual = dynamics.noise.solve(points[:1].expand_as(x), v) if invertible else v
+        dual = dynamics.noise.solve(points[:1].expand_as(x), v) if invertible else v / units**2
         return (v * dual).sum(-1).clamp(min=0).sqrt()
 
     (chords,) = dynamics.chunked(lambda x, v: (length(x, v),), points[1:], points.diff(dim=0))
@@ -100,7 +116,7 @@ def _untimed_sums(dynamics: Dynamics, rows: Tensor, intervals: int | None = None
     if not moved[:intervals].any():
         return rows.new_zeros(4)
     rows, chords = torch.cat([rows[:1], rows[1:][moved]]), chords[moved]
-    curve = Curve(torch.nn.functional.pad(chords.cumsum(0), (1, 0)), rows)
+    curve = Curve(torch.nn.functional.pad(chords.cumsum(0), (1, 0)), rows, units)
 
     def arcs(index: Tensor, fractions: Tensor, weights: Tensor) -> tuple[Tensor]:
         return (weights * length(*curve.evaluate(index, fractions)[:2]),)
@@ -110,7 +126,7 @@ def _untimed_sums(dynamics: Dynamics, rows: Tensor, intervals: int | None = None
         with torch.no_grad():
             lengths = dynamics.chunked(arcs, *_quadrature(curve.widths, 1))[0]
         lengths = lengths.reshape(len(chords), -1).sum(1)
-        curve = Curve(torch.nn.functional.pad(lengths.cumsum(0), (1, 0)), rows)
+        curve = Curve(torch.nn.functional.pad(lengths.cumsum(0), (1, 0)), rows, units)
     return _integrate(dynamics, curve, timed=False, intervals=intervals)
 
 
@@ -140,9 +156,9 @@ def _integrate(
             pace = torch.ones_like(weights)
             if not timed:
                 squares = [(dual * v).sum(-1) for dual, v in zip(duals, forced, strict=True)]
-                doubt = (error - noise.apply(x, noise.solve(x, error))).norm(dim=1)
-                doubt += math.sqrt(torch.finfo(x.dtype).eps) * tangent.norm(dim=1)
-                pace = _cheapest_pace(*squares, free_tangent, free_drift, doubt)
+                free_error = error - noise.apply(x, noise.solve(x, error))
+                vectors = (tangent, free_tangent, free_drift, free_error)
+                pace = _cheapest_pace(*squares, torch.stack(vectors) / curve.units)
             pace = pace[:, None]
             p = duals[0] / pace - duals[1]
             checks = [
@@ -158,17 +174,21 @@ def _integrate(
     return dynamics.chunked(integrand, *_quadrature(curve.widths[:intervals], pieces))[0].sum(0)
 
 
-def _cheapest_pace(
-    tangent_square: Tensor,
-    drift_square: Tensor,
-    free_tangent: Tensor,
-    free_drift: Tensor,
-    doubt: Tensor,
-) -> Tensor:
-    """dt/du: what the unforced components dictate, where they move by more than `doubt`."""
+def _cheapest_pace(tangent_square: Tensor, drift_square: Tensor, vectors: Tensor) -> Tensor:
+    """dt/du: what the unforced components dictate, where they move by more than their errors.
+
+    Args:
+        tangent_square, drift_square: In the norm of the noise.
+        vectors: The tangent, and the unforced parts of it, of the drift and of its error.
+    """
+    _, free_tangent, free_drift, _ = vectors
+    whole, free, _, error = vectors.norm(dim=2)
+    # On a true path the two are parallel. Faint components that are 2° off say nothing.
+    cosine = torch.cosine_similarity(free_tangent, free_drift, dim=1, eps=1e-150)
+    doubt = error + 1e-8 * whole + (2e3 * (1 - cosine) * free).minimum(1e-4 * whole)
     floor = 1e-100
     forced_rate = drift_square.clamp(min=floor) / tangent_square.clamp(min=floor)
-    numerator = free_tangent.square().sum(-1) + doubt**2
+    numerator = free**2 + doubt**2
     denominator = free_drift.square().sum(-1) + doubt**2 * forced_rate
     return (numerator.clamp(min=1e-200) / denominator.clamp(min=1e-200)).sqrt()
 

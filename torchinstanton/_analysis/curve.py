@@ -14,13 +14,13 @@ class Curve:
     """Essentially non-oscillatory interpolation of rows `x` at increasing parameters `u`.
 
     Each interval grows its own stencil, which avoids corners, and stops at the degree whose
-    next terms are smallest.
+    next terms are smallest, with the components measured in `units`.
     """
 
-    def __init__(self, u: Tensor, x: Tensor) -> None:
-        self.u, self.x = u, x
+    def __init__(self, u: Tensor, x: Tensor, units: Tensor) -> None:
+        self.u, self.x, self.units = u, x, units
         self.widths = u.diff()
-        self.stencils, terms = _grow_stencils(u.detach(), x.detach())
+        self.stencils, terms = _grow_stencils(u.detach(), x.detach() / units)
         padded = torch.nn.functional.pad(terms, (0, 1))
         # Two terms, because one alone can vanish by symmetry.
         omitted = torch.maximum(padded[:, 1:-1], padded[:, 2:])

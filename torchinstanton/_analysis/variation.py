@@ -99,7 +99,7 @@ class SecondVariation:
 
         inflow, missing = torch.zeros_like(decay), []
         for index, weights in enumerate(mesh.weights[..., None]):
-            response, carried = self.propagator.response[:, index], self.propagator.carried[index]
+            response, carried = self.propagator.interval(index)
             kept = (response.abs() ** 2 / weights[:, None]).sum(0) + carried.abs() ** 2 * inflow
             missing.append(unit.weights @ (exact(mesh.times[index]) - kept))
             right = unit.right.to(carried.dtype)
@@ -137,7 +137,7 @@ class SecondVariation:
     ) -> tuple[Tensor, Tensor]:
         """Solves one interval. Gives the values `(points, batch, n)` and the modes that leave."""
         linear, rates, outlet = self.problem.linear, self.rates, self.mesh.element.right
-        response, carried = self.propagator.response[:, index], self.propagator.carried[index]
+        response, carried = self.propagator.interval(index)
         if dual:
             response, carried = response.flip(0, 1).conj_physical(), carried.flip(0).conj_physical()
             rates, outlet = rates.conj_physical(), outlet.flip(0)
