@@ -18,15 +18,13 @@ from .homotopy import Homotopy
 from .mesh import Mesh
 from .modal import ModalEquations, as_modes, as_real
 from .path import Goal, Iteration, Path, Solver
-from .stability import largest_ratio
+from .stability import CLEARLY_STABLE, CLEARLY_UNSTABLE, NEUTRAL, largest_ratio
 
 _HISTORY_BYTES = 2**29
 _SHORTEST_HISTORY, _LONGEST_HISTORY = 6, 60
-_WORKING_PATHS = 36
+_WORKING_PATHS = 24
 # The residual at which a strength below 1 has served its purpose.
 _ON_THE_WAY = 0.03
-# A symmetry of the problem gives a ratio of 1, to the accuracy of the fine measurement.
-_CLEARLY_STABLE, _NEUTRAL, _CLEARLY_UNSTABLE = 0.8, 1.003, 1.25
 
 
 def _history_length(entry_bytes: int) -> int:
@@ -107,7 +105,7 @@ class Relaxation(Solver):
         power = 1 if problem.end.level is None else 2
         enough = goal.accuracy ** (1 / power if goal.counts else 1 / 2)
         # The margin on the last mesh is for the multiplier and the path.
-        enough = max(enough * (0.1 if goal.final else 0.3), 8 * problem.eps)
+        enough = max(enough * (0.2 if goal.final else 0.3), 8 * problem.eps)
         report = Iteration(action, abs(action), residual, 3 * residual**power)
         if homotopy.is_lost(residual, patience=max(30, self.anderson.memory)) or action == 0:
             return self._retreat(problem, goal, report)
@@ -190,10 +188,10 @@ class Relaxation(Solver):
     def _conclude(self, problem: Problem, goal: Goal, report: Iteration) -> Iteration:
         self.homotopy = Homotopy(1.0)
         rough = self.ratio is None
-        if self.ratio is None or (goal.final and self.ratio > _CLEARLY_STABLE):
+        if self.ratio is None or (goal.final and self.ratio > CLEARLY_STABLE):
             path = self.path(problem)
             self.ratio, pushed = largest_ratio(problem, path, self.anderson.memory, rough)
-            if self.ratio > (_CLEARLY_UNSTABLE if rough else _NEUTRAL):
+            if self.ratio > (CLEARLY_UNSTABLE if rough else NEUTRAL):
                 return replace(report, gave_up=True, lead=pushed)
         if goal.final and problem.end.level is not None:
             self._meet_level(problem, problem.end.level)

@@ -17,6 +17,8 @@ from ..anderson import Anderson
 from .modal import ModalEquations, as_modes, as_real
 from .path import Path
 
+# A symmetry of the problem gives a ratio of 1, to the accuracy of the fine measurement.
+CLEARLY_STABLE, NEUTRAL, CLEARLY_UNSTABLE = 0.8, 1.003, 1.25
 _MOST_DIRECTIONS = 20
 _MOST_SWEEPS = 100
 
@@ -99,8 +101,20 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
     Args:
         rough: Whether to settle for a few percent, from the part of the path that is forced.
     """
-    part = _forced_part(problem, path).with_points(3) if rough else path
-    linearisation = _Linearisation(problem, part, memory, 0.1 if rough else 1e-3)
+    if not rough:
+        return _lanczos(problem, path, path, memory, 1e-3)
+    part = _forced_part(problem, path).with_points(3)
+    ratio, pushed = _lanczos(problem, path, part, memory, 0.1)
+    # Loose solves tend to overstate the ratio, and a false alarm is costly.
+    return (
+        (ratio, pushed) if ratio <= CLEARLY_STABLE else _lanczos(problem, path, part, memory, 0.01)
+    )
+
+
+def _lanczos(
+    problem: Problem, path: Path, part: Path, memory: int, tolerance: float
+) -> tuple[float, Path]:
+    linearisation = _Linearisation(problem, part, memory, tolerance)
     equations, linear = linearisation.equations, problem.linear
     p = linear.to_modes(part.p, dual=True)
     norm = equations.dot(p, equations.forcing(part.x, p)).sqrt()
@@ -123,7 +137,7 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
         size = float(equations.dot(direction, forcing).sqrt())
         sizes *= size if count else 1.0
         # Lanczos' polynomial at 1 is the factor by which an unstable direction has been amplified.
-        amplified = float((1 - values).prod()) > 20 * math.sqrt(2 * forced_modes) * sizes
+        amplified = float((1 - values).prod()) > 10 * math.sqrt(2 * forced_modes) * sizes
         if not size > 0 or amplified or (count and values[-1] > 1.5):
             break
         directions.append(direction / size)
