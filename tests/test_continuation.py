@@ -52,6 +52,31 @@ def test_a_failed_value_warns_and_does_not_lose_the_others():
         ti.rate_function(*arguments, max_iterations=100, throw=True)
 
 
+def test_a_value_at_which_the_drift_raises_does_not_lose_the_others():
+    def drift(x):
+        if (x > 5).any():
+            raise ValueError("beyond the table")
+        return -x
+
+    with pytest.warns(RuntimeWarning, match="Position 1 raised .*beyond the table"):
+        results = ti.rate_function(ti.Model(drift), zeros(1), first, [0.5, 9, 1])
+    actions = [result.action.item() for result in results]
+    assert actions == pytest.approx([0.25, math.nan, 1], rel=2e-6, nan_ok=True)
+    assert [result.converged for result in results] == [True, False, True]
+
+
+@pytest.mark.slow
+def test_burgers_rate_function_matches_a_direct_minimisation():
+    model = models.Burgers()
+    results = ti.rate_function(model, zeros(512), model.gradient(), [1, -0.3, -1, -3, -10, -20])
+    assert [r.action.item() for r in results] == pytest.approx(
+        [1.7803098, 0.10760463, 0.95985546, 5.2014852, 25.272441, 63.65163], rel=2e-6
+    )
+    assert [r.multiplier for r in results] == pytest.approx(
+        [4.065090, -0.683023, -1.628048, -2.407181, -3.271056, -4.42034], rel=1e-4
+    )
+
+
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress_is_shown_unless_switched_off(capsys, progress):
     ti.rate_function(ti.Model(lambda x: -x), zeros(1), first, [1, 2], progress=progress)

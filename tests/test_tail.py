@@ -10,6 +10,8 @@ from scipy import linalg
 
 import torchinstanton as ti
 from torchinstanton import models
+from torchinstanton._analysis import prefactor as routes
+from torchinstanton._problem.build import build_problem
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -218,6 +220,27 @@ def test_where_the_formula_fails_the_cause_is_named(drift, start, observable, va
     with pytest.raises(ti.PrefactorError, match=cause) as caught:
         ti.tail(ti.Model(drift), tensor(start), ti.Event(observable, value))
     assert pickle.loads(pickle.dumps(caught.value)).result.converged
+
+
+@pytest.mark.parametrize("route", ["riccati", "spectral"])
+def test_each_route_tells_a_minimum_from_a_zero_mode_and_a_saddle(route, monkeypatch):
+    # The solver leaves saddles by itself, so the path on the axis is brought from another event.
+    if route == "spectral":
+        monkeypatch.setattr(routes, "_SMALL_STATE", 0)
+        monkeypatch.setattr(routes, "_LARGEST_DENSE", 0)
+    path = ti.solve(DECAY, zeros(2), ti.Event(first, 1))
+
+    def determinant(bend, typical=0):
+        event = ti.Event(lambda x: x[:, 0] + bend * x[:, 1] ** 2 / 2, 1)
+        with torch.no_grad():
+            return routes.determinant(
+                build_problem(DECAY, zeros(2), event, math.inf), path, typical
+            )
+
+    assert determinant(0.5).log == pytest.approx(math.log(0.5), abs=3e-3)
+    for arguments, cause in ([1], "zero mode"), ([2], "not a minimiser"), ([0, 2], "beyond it"):
+        with pytest.raises(ti.PrefactorError, match=cause):
+            determinant(*arguments)
 
 
 def test_state_dependent_noise_on_a_large_state_is_refused():

@@ -155,7 +155,7 @@ def _integrate(
             free_tangent, free_drift = tangent - forced[0], drift - forced[1]
             pace = torch.ones_like(weights)
             if not timed:
-                squares = [(dual * v).sum(-1) for dual, v in zip(duals, forced, strict=True)]
+                squares = (duals[0] * forced[0]).sum(-1), (duals[1] * forced[1]).sum(-1)
                 free_error = error - noise.apply(x, noise.solve(x, error))
                 vectors = (tangent, free_tangent, free_drift, free_error)
                 pace = _cheapest_pace(*squares, torch.stack(vectors) / curve.units)
@@ -190,7 +190,7 @@ def _cheapest_pace(tangent_square: Tensor, drift_square: Tensor, vectors: Tensor
     forced_rate = drift_square.clamp(min=floor) / tangent_square.clamp(min=floor)
     numerator = free**2 + doubt**2
     denominator = free_drift.square().sum(-1) + doubt**2 * forced_rate
-    return (numerator.clamp(min=1e-200) / denominator.clamp(min=1e-200)).sqrt()
+    return torch.sqrt(numerator.clamp(min=1e-200) / denominator.clamp(min=1e-200))
 
 
 def _conclude(dynamics: Dynamics, sums: Tensor) -> Tensor:

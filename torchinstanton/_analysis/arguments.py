@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .._inputs import TensorLike, real_tensor
 
+# What a user's function may raise at a state outside its domain.
+DOMAIN_ERRORS = (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError)
+
 
 def positive(value: TensorLike, name: str, zero: bool = False) -> float:
     """One finite number that is positive, or may be `zero`."""

@@ -20,6 +20,7 @@ from .._problem.build import build_problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
+from .arguments import DOMAIN_ERRORS
 from .minimisers import Search, tolerance
 
 _NEIGHBOURS = 4
@@ -120,6 +121,7 @@ class _Family:
     slope: Callable[[Instanton], Tensor]
     options: dict[str, Any]
     best: dict[int, Instanton] = dataclasses.field(default_factory=dict)
+    errors: dict[int, Exception] = dataclasses.field(default_factory=dict)
 
     def solve(self, progress: bool, unit: str) -> list[Instanton]:
         throw, guess = self.options.pop("throw", None), self.options.pop("guess", None)
@@ -145,13 +147,19 @@ class _Family:
                 parents[distances < gaps] = index
                 gaps = torch.minimum(gaps, distances)
         results = [self.best[index] for index in range(len(self.ends))]
-        _report_failures(results, throw, unit)
+        _report_failures(results, self.errors, throw, unit)
         return results
 
     def _attempt(self, index: int, guess: Instanton | TensorLike | None) -> bool:
         """Solves once. Keeps the result, and says so, if it is the best so far."""
         end: End = self.ends[index]
-        new = solve(self.model, self.start, end, guess=guess, throw=False, **self.options)
+        try:
+            new = solve(self.model, self.start, end, guess=guess, throw=False, **self.options)
+        except DOMAIN_ERRORS as error:
+            # At the first and mildest end, the fault is in the arguments, and nothing is lost.
+            if not self.best:
+                raise
+            self.errors[index], new = error, _blank(next(iter(self.best.values())))
         old = self.best.setdefault(index, new)
         better = new.converged and (not old.converged or _gain(old, new) > 0)
         if better:
@@ -203,7 +211,8 @@ class _Family:
         return self.best[index].converged and self.best[index].action.item() > 0
 
     def _distances(self, index: int | None) -> Tensor:
-        return (self.places if index is None else self.places - self.places[index]).norm(dim=1)
+        offsets = self.places if index is None else self.places - self.places[index]
+        return offsets.square().sum(1).sqrt()
 
     def _neighbours(self, index: int) -> list[int]:
         """The solved ends nearest to this one, but for those that the start lies between."""
@@ -228,11 +237,28 @@ def _gain(old: Instanton, new: Instanton) -> float:
     return high - low - tolerance(old, new) * high
 
 
-def _report_failures(results: list[Instanton], throw: bool | None, unit: str) -> None:
+def _blank(like: Instanton) -> Instanton:
+    """What stands for a solve that raised: a failed result that holds only NaN."""
+    changes: dict[str, Any] = {
+        name: torch.full_like(value, math.nan) if isinstance(value, Tensor) else math.nan
+        for name, value in vars(like).items()
+        if isinstance(value, Tensor | float)
+    }
+    changes |= {"converged": False, "status": "diverged", "iterations": 0, "_edges": None}
+    history = {name: series[:0] for name, series in like.history.items()}
+    return dataclasses.replace(like, history=history, **changes)
+
+
+def _report_failures(
+    results: list[Instanton], errors: dict[int, Exception], throw: bool | None, unit: str
+) -> None:
     failed = [index for index, result in enumerate(results) if not result.converged]
     if not failed:
         return
     where = f"{len(failed)} of {len(results)} {unit}s failed, the first at position {failed[0]}."
+    raised = next((index for index in failed if index in errors), None)
+    if raised is not None:
+        where += f" Position {raised} raised {errors[raised]!r}."
     if throw:
         first = results[failed[0]]
         raise ConvergenceError(failure_message(first.status, where), first)

@@ -18,6 +18,7 @@ from .._problem.build import build_problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
+from .arguments import DOMAIN_ERRORS
 from .branch import Branch
 from .symmetry import MOST_IMAGES, images, is_new
 
@@ -77,7 +78,8 @@ class Search:
     ) -> None:
         options = options | {"method": Collocation(), "throw": False}
         options["max_iterations"] = 50 + 3 * first.iterations
-        self._solver, self._end = partial(solve, model, start, **options), end
+        self._solver: Callable[..., Instanton] = partial(solve, model, start, **options)
+        self._end = end
         self._differentiable, self._counting = torch.is_grad_enabled(), counting
         self.doubts: list[str] = []
         with solver_mode():
@@ -236,7 +238,7 @@ class Search:
                 torch.set_grad_enabled(self._differentiable),
             ):
                 return self._solver(end, guess=guess)
-        except (ValueError, torch.linalg.LinAlgError):
+        except DOMAIN_ERRORS:
             # A guess of ours may lie outside the model's domain.
             return None
 
@@ -247,5 +249,5 @@ class Search:
         try:
             with solver_mode():
                 return observable(x)
-        except ValueError:
+        except DOMAIN_ERRORS:
             return torch.full_like(x[:, 0], math.nan)

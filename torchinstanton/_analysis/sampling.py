@@ -52,7 +52,7 @@ class Estimate:
     @property
     def bias(self) -> float:
         """The estimated size of the error from the time steps."""
-        return self.estimate * self.relative_bias
+        return self.estimate * self.relative_bias if self.relative_bias < math.inf else math.inf
 
     def __repr__(self) -> str:
         return (

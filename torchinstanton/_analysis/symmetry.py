@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._model import StateFunction
 from .._problem.problem import Problem
+from .arguments import DOMAIN_ERRORS
 from .branch import Branch
 
 MOST_IMAGES = 256
@@ -76,8 +77,7 @@ def _symmetry_test(problem: Problem, branch: Branch) -> Callable[[StateFunction]
                 and close(problem.drift(moved), move(drift))
                 and close(problem.noise.apply(moved, move(probes)), move(forcing))
             )
-        except ValueError:
-            # The image lies outside the model's domain.
+        except DOMAIN_ERRORS:
             return False
 
     return holds

@@ -179,7 +179,7 @@ def _analyse(
     first = solve(model, start, end, **options)
     if first._edges is None:
         # The fluctuations need a mesh with error control, which the sweeps do not have.
-        polish = {"guess": first, "method": Collocation(), "max_iterations": None}
+        polish: dict[str, Any] = {"guess": first, "method": Collocation(), "max_iterations": None}
         first = solve(model, start, end, **options | polish)
     search = Search(model, start, end, first, options, counting=True)
     problem, minimisers, doubts = search.problem, search.minimisers, search.doubts

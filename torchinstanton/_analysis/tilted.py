@@ -67,8 +67,10 @@ class TiltedProcess:
         """Takes two steps on each interval. A `paired` run also takes one, with the same noise."""
         chunks = math.ceil(samples / self.problem.chunk)
         sizes = [(samples + index) // chunks for index in range(chunks)]
-        *columns, roughness = zip(*(self._run(edges, size, paired) for size in sizes), strict=True)
-        return Batch(*map(torch.cat, columns), torch.stack(roughness).amax(0))
+        logs, excess, shift, rough = zip(*(self._run(edges, n, paired) for n in sizes), strict=True)
+        return Batch(
+            torch.cat(logs), torch.cat(excess), torch.cat(shift), torch.stack(rough).amax(0)
+        )
 
     def _run(self, edges: Tensor, samples: int, paired: bool) -> tuple[Tensor, ...]:
         problem, linear = self.problem, self.problem.linear
