@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -85,9 +86,12 @@ def time_library(case: Case, device: str, tols: tuple[float | None, ...]) -> lis
 def time_baseline(
     case: Case, device: str, backend: str, order: int, steps: tuple[int, ...]
 ) -> list[Timing]:
-    """One timing for each number of `steps`."""
-    solve = _baseline(case, device, backend, order)
-    return [_time(case, partial(solve, count), _host_peak) for count in steps]
+    """One timing for each number of `steps`. All but the last are left out if they are too few."""
+    solve, timings = _baseline(case, device, backend, order), []
+    for count in steps[:-1]:
+        with suppress(ArithmeticError):
+            timings.append(_time(case, partial(solve, count), _host_peak))
+    return [*timings, _time(case, partial(solve, steps[-1]), _host_peak)]
 
 
 def fewest_steps(case: Case, device: str, backend: str, order: int) -> int:

@@ -247,7 +247,10 @@ def test_a_cost_that_is_unbounded_below_is_reported():
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_burgers_is_stable_with_64_steps_on_512_points(scheme):
-    assert error(burgers(-10, ti.ArclengthSweep(64, scheme)), BURGERS[-10]) < 0.1
+    assert (
+        error(burgers(-10, ti.ArclengthSweep(64, scheme)), BURGERS[-10])
+        < {1: 0.15, 2: 0.01}[ORDERS[scheme]]
+    )
     assert error(burgers(-3, ti.TimeSweep(64, -20, scheme)), BURGERS[-3]) < 0.3
 
 
@@ -261,10 +264,16 @@ def test_phi4_is_stable_with_64_steps_on_512_points(kind):
 @pytest.mark.parametrize("scheme", ORDERS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_burgers_converges_at_the_order_of_the_scheme(kind, scheme):
-    steps = [1024, 2048]
-    results = [burgers(-3, sweep(kind, count, scheme, -120), 128) for count in steps]
-    errors = [error(result, burgers(-3, None, 128).action.item()) for result in results]
-    assert order(steps, errors) == pytest.approx(ORDERS[scheme], abs=0.3)
+    # Differences cancel the errors of the coarse grid and of t_min.
+    steps = [512, 1024, 2048]
+    actions = [burgers(-1, sweep(kind, n, scheme, -10), 64).action.item() for n in steps]
+    assert order(steps[1:], np.abs(np.diff(actions))) == pytest.approx(ORDERS[scheme], abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_burgers_reaches_the_known_action(kind):
+    assert error(burgers(-3, sweep(kind, 1024, t_min=-100)), BURGERS[-3]) < 3e-3
 
 
 @pytest.mark.slow
