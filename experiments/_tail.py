@@ -1,6 +1,8 @@
 """The probability of an event against its value: the asymptotic formula, and samples."""
 
 import math
+import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -63,12 +65,12 @@ def tail(
     rows: list[Row] = []
     for strength in eps if tails else ():
         ends = observe(problem["start"][None][:0])
-        with _noting_blow_up(failures, f"Direct samples at eps = {strength:g}"):
+        with _sampling(failures, f"Direct samples at eps = {strength:g}"):
             if direct_samples:
                 ends = observe(_ends(problem, tails, strength, direct_samples, seed))
         for value, result in tqdm(tails.items(), f"sampling at eps = {strength:g}"):
             row = {"eps": strength, "value": value} | _asymptotic(result, strength)
-            with _noting_blow_up(failures, f"Samples at eps = {strength:g}, value = {value:g}"):
+            with _sampling(failures, f"Samples at eps = {strength:g}, value = {value:g}"):
                 row |= _importance(result, strength, samples, seed)
             rows.append(row | _direct(ends >= value if result.upper else ends <= value))
     if rows:
@@ -82,12 +84,16 @@ def tail(
 
 
 @contextmanager
-def _noting_blow_up(failures: list[str], what: str) -> Iterator[None]:
-    """Trajectories that run away cost their own entry, and not the whole table."""
-    try:
-        yield
-    except FloatingPointError as error:
-        failures.append(f"{what}: {error}")
+def _sampling(failures: list[str], what: str) -> Iterator[None]:
+    """Names the entry in its warnings. A blow-up costs that entry, and not the whole table."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        try:
+            yield
+        except FloatingPointError as error:
+            failures.append(f"{what}: {error}")
+    for warning in caught:
+        tqdm.write(f"warning: {what}: {warning.message}", sys.stderr)
 
 
 def _observer(problem: dict[str, Any]) -> Callable[[Tensor], Tensor]:

@@ -7,8 +7,8 @@ from torchinstanton.experiments import plot_path, plot_quasipotential
 from torchinstanton.models import MaierStein
 
 model, well, saddle = MaierStein(beta=10), [-1, 0], ti.Point([0, 0])
-x = torch.linspace(-1.2, 0, 25, dtype=torch.float64)
-y = torch.linspace(0, 0.36, 10, dtype=torch.float64)
+x = torch.linspace(-1.2, 0, 17, dtype=torch.float64)
+y = torch.linspace(0, 0.36, 7, dtype=torch.float64)
 upper = torch.cartesian_prod(x, y)
 values = ti.quasipotential(model, well, upper, tol=1e-3)
 

@@ -9,7 +9,7 @@ from .errors import Errors
 from .lab import Claim, Lab, Study, label, sweep
 
 _STEPS = (64, 512, 2048, 8192)
-_STATED, _OTHER_T_MINS = (-100, -1000), (-10, -30, -50, -200)
+_STATED, _OTHER_T_MINS = (-100, -1000), (-10, -30, -50)
 _PROFILES = (-10, -100, -1000, None)
 
 

@@ -8,7 +8,7 @@ from .._plots import as_array, new_figure
 from .lab import PHI4_STRENGTH, Claim, Lab, Study, label, sweep
 
 _FEW, _MANY = 512, 16384
-_T_MINS = (-10, -30, -100, -300, -1000)
+_T_MINS = (-10, -30, -100)
 
 
 def final_profile(lab: Lab) -> Study:
