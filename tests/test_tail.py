@@ -179,7 +179,8 @@ def test_a_field_under_white_noise_has_the_prefactor_of_its_gibbs_measure(points
     peak = tail.instanton.x[-1]
     free, held = (torch.autograd.functional.hessian(twice_the_energy, u) for u in (0 * peak, peak))
     exact = ((free.logdet() - held[1:, 1:].logdet()) / 2).exp().item() / tail.instanton.multiplier
-    assert abs(tail.prefactor / exact - 1) <= tail.error_estimate < 5e-3
+    assert tail.prefactor == pytest.approx(exact, rel=5e-3)
+    assert abs(tail.prefactor / exact - 1) <= tail.error_estimate < 1e-2
 
 
 def test_the_logarithm_survives_where_the_probability_underflows():

@@ -18,7 +18,7 @@ from .curvature import Determinant
 from .variation import IntervalTooLongError, SecondVariation, random_signs
 
 # On the logarithm of the determinant, which is twice the relative error of the prefactor.
-_TOLERANCE = 3e-3
+_TOLERANCE = 5e-3
 _BLOCK, _MOST_VECTORS, _MOST_BYTES = 16, 768, 2**30
 _MOST_LEVELS = 4
 # From this eigenvalue on, the variance of the weights of a plain shift cannot be estimated.
@@ -49,7 +49,8 @@ def spectral_determinant(
         fine = Determinant(fine.log - trace, math.hypot(fine.error, scatter))
         if coarse is not None:
             change = abs(fine.log - coarse.log)
-            outcome = Determinant(fine.log, math.hypot(fine.error, change))
+            # The order is about one or less, and the scatter may hide part of the change.
+            outcome = Determinant(fine.log, 2 * change + fine.error + coarse.error)
             if change <= max(_TOLERANCE, math.hypot(fine.error, coarse.error)):
                 break
         coarse = fine
