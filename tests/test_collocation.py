@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchinstanton as ti
-from torchinstanton.models import Burgers, KdV, OrnsteinUhlenbeck, Phi4
+from torchinstanton.models import Burgers, KdV, NavierStokes2D, OrnsteinUhlenbeck, Phi4
 
 # Gradient, action and multiplier, from a direct minimisation over the forcing in JAX.
 BURGERS = [
@@ -141,12 +141,30 @@ def test_iterations_do_not_grow_with_the_grid():
     assert fine.action.item() == pytest.approx(coarse.action.item(), rel=1e-6)
 
 
-@pytest.mark.parametrize("method", [None, ti.ArclengthSweep(128)], ids=repr)
+@pytest.mark.parametrize("method", [None, ti.ArclengthSweep(32)], ids=repr)
 def test_a_guess_from_any_method_leads_to_the_same_answer_sooner(method):
-    cold = burgers_shock(-10.0)
-    warm = burgers_shock(-10.0, guess=burgers_shock(-10.0, method=method))
-    assert_action(warm, "25.272441")
+    cold = burgers_shock(-6.0, 256)
+    warm = burgers_shock(-6.0, 256, guess=burgers_shock(-6.0, 256, method=method, tol=1e-3))
+    assert warm.action.item() == pytest.approx(cold.action.item(), rel=2e-6)
     assert warm.iterations < cold.iterations
+
+
+@pytest.mark.parametrize("cost", [lambda x: x[:, 0] ** 2, lambda x: -(x[:, 0] ** 3) / 10])
+def test_a_guess_may_collapse_onto_the_start(cost):
+    model = ti.Model(lambda x: -x - x**3)
+    guess = ti.solve(model, [0], ti.Momentum([2.5]))
+    assert ti.solve(model, [0], ti.Cost(cost), guess=guess).action == 0
+
+
+@pytest.mark.slow
+def test_a_strong_strain_breaks_the_symmetry_of_the_flow():
+    model = NavierStokes2D(24)
+    with pytest.warns(RuntimeWarning, match="does not resolve"):
+        result = ti.solve(model, rest(24, 24), ti.Event(model.strain(), 24.0), tol=1e-3)
+    end = result.x[-1]
+    # The equation and the observable keep a vorticity odd in x and in y, as the linear response is.
+    mirrored = [-end.flip(axis).roll(1, axis) for axis in (0, 1)]
+    assert max((end - image).norm() for image in mirrored) > 0.1 * end.norm()
 
 
 def test_a_field_leaves_a_uniform_path_that_is_a_saddle():

@@ -1,6 +1,7 @@
 """Anderson acceleration of a fixed-point iteration."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,14 @@ class Anderson(Record):
     residual_steps: Tensor | None = None
     gram: Tensor | None = None
 
+    def stored(self) -> dict[str, Any]:
+        """Without the rows that are still empty."""
+        entries = super().stored()
+        for name in "image_steps", "residual_steps":
+            if entries[name] is not None and self.count < self.memory:
+                entries[name] = entries[name][: self.count].clone()
+        return entries
+
     def forget_last(self) -> None:
         """Keeps the differences, but takes none across a jump in the map or the iterate."""
         self.image = self.residual = None
@@ -36,9 +45,9 @@ class Anderson(Record):
             residual: A real vector of any length that vanishes at the fixed point, scaled so that
                 its Euclidean norm is the one to minimise. It may be float32.
         """
-        if self.image_steps is None or self.residual_steps is None or self.gram is None:
-            self.image_steps = image.new_empty(self.memory, len(image), dtype=torch.float32)
-            self.residual_steps = image.new_empty(self.memory, len(residual), dtype=torch.float32)
+        self.image_steps = self._with_room(self.image_steps, image)
+        self.residual_steps = self._with_room(self.residual_steps, residual)
+        if self.gram is None:
             self.gram = image.new_zeros(self.memory, self.memory)
         if self.image is not None and self.residual is not None:
             slot = self.count % self.memory
@@ -59,3 +68,11 @@ class Anderson(Record):
         overlaps = self.residual_steps[:used] @ residual.float()
         weights = torch.linalg.solve_ex(gram, overlaps.double()).result
         return (-weights.float() @ self.image_steps[:used]).double().add_(image)
+
+    def _with_room(self, steps: Tensor | None, like: Tensor) -> Tensor:
+        if steps is not None and len(steps) == self.memory:
+            return steps
+        room = like.new_empty(self.memory, len(like), dtype=torch.float32)
+        if steps is not None:
+            room[: len(steps)] = steps
+        return room

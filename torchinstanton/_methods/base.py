@@ -23,11 +23,15 @@ class Record:
     def __init_subclass__(cls) -> None:
         Record._kinds[cls.__name__] = cls
 
+    def stored(self) -> dict[str, Any]:
+        """The arguments that make this record again."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+
 
 def pack(value: Any) -> Any:
     """Records as plain dictionaries, which `torch.load(weights_only=True)` accepts."""
     if isinstance(value, Record):
-        stored = {f.name: pack(getattr(value, f.name)) for f in fields(value) if f.init}
+        stored = {name: pack(item) for name, item in value.stored().items()}
         return {"record": type(value).__name__, "fields": stored}
     return [pack(item) for item in value] if isinstance(value, list) else value
 

@@ -28,6 +28,7 @@ class CollocationState(Record):
         mistrust: The factor by which the local estimates have proved too low.
         off_pace: Whether the last mesh was to cure an H that does not vanish.
         reach, growths: The distance of a free end, and on how many meshes in a row it has grown.
+        warm_action: The largest action so far, if the solve began from a guess.
         rival: A converged solution that this one is an attempt to beat.
     """
 
@@ -43,6 +44,7 @@ class CollocationState(Record):
     off_pace: bool = False
     reach: float = math.inf
     growths: int = 0
+    warm_action: float | None = None
     rival: "CollocationState | None" = None
 
     def merit(self, problem: Problem) -> float:

@@ -36,16 +36,24 @@ class Collocation(Method[CollocationState]):
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> CollocationState:
         if _suits_descent(problem):
-            return _descent(problem, tol, guess, None)
-        path = first_path(problem, guess, Relaxation.points, 2.0)
-        solver = Relaxation.begin(problem, path, cold=guess is None or guess.p is None)
-        return CollocationState.first(solver, path, tol)
+            state = _descent(problem, tol, guess, None)
+        else:
+            path = first_path(problem, guess, Relaxation.points, 2.0)
+            solver = Relaxation.begin(problem, path, cold=guess is None or guess.p is None)
+            state = CollocationState.first(solver, path, tol)
+        return replace(state, warm_action=None if guess is None else 0.0)
 
     def step(self, problem: Problem, tol: float, state: CollocationState) -> Progress:
         iteration = state.solver.iterate(problem, state.goal)
         state.action, nodes = iteration.action, state.nodes
         status, detail = iteration.failure or "running", iteration.detail
-        if iteration.gave_up:
+        if state.warm_action is not None:
+            state.warm_action = max(state.warm_action, abs(iteration.action))
+        if abs(iteration.action) < 1e-12 * (state.warm_action or 0.0):
+            # What is left of the guess is rounding noise, which no relative tolerance can judge.
+            state.become(self.init(problem, tol, None))
+            status, detail = "running", ""
+        elif iteration.gave_up:
             state.become(_descent(problem, tol, None, iteration.lead))
         elif iteration.settled:
             status, detail = review(problem, tol, state, iteration)

@@ -23,6 +23,7 @@ from .stability import CLEARLY_STABLE, CLEARLY_UNSTABLE, NEUTRAL, largest_ratio
 _HISTORY_BYTES = 2**29
 _SHORTEST_HISTORY, _LONGEST_HISTORY = 6, 60
 _WORKING_PATHS = 24
+_MOST_PUSHES = 2
 # The residual at which a strength below 1 has served its purpose.
 _ON_THE_WAY = 0.03
 
@@ -46,6 +47,7 @@ class Relaxation(Solver):
         norms: What makes the residual relative, in x and in p.
         ratio: The largest ratio of `largest_ratio`, once it has been measured.
         restarts: How often the nonlinearity has been switched off to begin again.
+        pushes: How often the path has been pushed off a saddle.
     """
 
     points: ClassVar[int] = 5
@@ -58,6 +60,7 @@ class Relaxation(Solver):
     norms: Tensor | None = None
     ratio: float | None = None
     restarts: int = 0
+    pushes: int = 0
     _equations: ModalEquations | None = field(default=None, init=False)
 
     @classmethod
@@ -75,7 +78,8 @@ class Relaxation(Solver):
         return solver
 
     def moved(self, problem: Problem, path: Path, off_pace: bool) -> Self:
-        return replace(self.begin(problem, path, False), ratio=self.ratio, restarts=self.restarts)
+        fresh = self.begin(problem, path, False)
+        return replace(fresh, ratio=self.ratio, restarts=self.restarts, pushes=self.pushes)
 
     def memory(self, size: int, intervals: int) -> float:
         return relaxation_memory(size, intervals)
@@ -190,12 +194,23 @@ class Relaxation(Solver):
         rough = self.ratio is None
         if self.ratio is None or (goal.final and self.ratio > CLEARLY_STABLE):
             path = self.path(problem)
+            if not rough:
+                # The mesh that the last one confirms is fine enough.
+                path = path.on(self.edges[::2].contiguous())
             self.ratio, pushed = largest_ratio(problem, path, self.anderson.memory, rough)
             if self.ratio > (CLEARLY_UNSTABLE if rough else NEUTRAL):
-                return replace(report, gave_up=True, lead=pushed)
+                return self._leave_saddle(problem, pushed, report)
         if goal.final and problem.end.level is not None:
             self._meet_level(problem, problem.end.level)
         return replace(report, settled=True)
+
+    def _leave_saddle(self, problem: Problem, pushed: Path, report: Iteration) -> Iteration:
+        """Goes on from the pushed path. If that only leads to saddles again, gives up."""
+        if self.pushes >= _MOST_PUSHES:
+            return replace(report, gave_up=True, lead=pushed)
+        self._jump(self.begin(problem, pushed.on(self.edges), False).modes)
+        self.ratio, self.pushes = None, self.pushes + 1
+        return report
 
     def _meet_level(self, problem: Problem, level: Tensor) -> None:
         """Removes the last miss of the observable, which is of the order of the residual."""

@@ -18,8 +18,8 @@ from .modal import ModalEquations, as_modes, as_real
 from .path import Path
 
 # A symmetry of the problem gives a ratio of 1, to the accuracy of the fine measurement.
-CLEARLY_STABLE, NEUTRAL, CLEARLY_UNSTABLE = 0.8, 1.003, 1.25
-_MOST_DIRECTIONS = 20
+CLEARLY_STABLE, NEUTRAL, CLEARLY_UNSTABLE = 0.97, 1.003, 1.05
+_MOST_DIRECTIONS = 30
 _MOST_SWEEPS = 100
 
 
@@ -96,25 +96,14 @@ class _Linearisation:
 
 
 def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tuple[float, Path]:
-    """The largest ratio found, and the path pushed a little in its direction.
+    """The largest ratio found, and the path pushed in its direction.
 
     Args:
-        rough: Whether to settle for a few percent, from the part of the path that is forced.
+        rough: Whether to settle for a few percent. Any looser, and instabilities are missed.
     """
-    if not rough:
-        return _lanczos(problem, path, path, memory, 1e-3)
-    part = _forced_part(problem, path).with_points(3)
-    ratio, pushed = _lanczos(problem, path, part, memory, 0.1)
-    # Loose solves tend to overstate the ratio, and a false alarm is costly.
-    return (
-        (ratio, pushed) if ratio <= CLEARLY_STABLE else _lanczos(problem, path, part, memory, 0.01)
-    )
-
-
-def _lanczos(
-    problem: Problem, path: Path, part: Path, memory: int, tolerance: float
-) -> tuple[float, Path]:
-    linearisation = _Linearisation(problem, part, memory, tolerance)
+    part = _forced_part(problem, path)
+    part = part.with_points(3) if rough else part
+    linearisation = _Linearisation(problem, part, memory, 0.02 if rough else 1e-3)
     equations, linear = linearisation.equations, problem.linear
     p = linear.to_modes(part.p, dual=True)
     norm = equations.dot(p, equations.forcing(part.x, p)).sqrt()
