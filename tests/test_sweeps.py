@@ -266,7 +266,7 @@ def test_phi4_is_stable_with_64_steps_on_512_points(kind):
 def test_burgers_converges_at_the_order_of_the_scheme(kind, scheme):
     # Differences cancel the errors of the coarse grid and of t_min.
     steps = [512, 1024, 2048]
-    actions = [burgers(-1, sweep(kind, n, scheme, -10), 64).action.item() for n in steps]
+    actions = [burgers(-1, sweep(kind, n, scheme, -10), 96).action.item() for n in steps]
     assert order(steps[1:], np.abs(np.diff(actions))) == pytest.approx(ORDERS[scheme], abs=0.3)
 
 

@@ -197,8 +197,7 @@ class _Sweep(Method[SweepState]):
         p = carry_momenta(origin.t, origin.p, t, equations.forced.rates, chunk)
         x = carry_states(origin.t, origin.x, t, chunk)
         g = carry_momenta(origin.t, origin.g, t, equations.linear.rates, chunk)
-        # Generous, so that the first sweep does not spend passes on the ripples of interpolation.
-        expected = min(1.0, 3e4 / min(steps, origin.steps) ** equations.scheme.order)
+        expected = min(1.0, 1000 / min(steps, origin.steps) ** equations.scheme.order)
         level = Level.begin(t, p, x, g, expected)
         level.multiplier, level.action = origin.multiplier, origin.action
         if origin.warm and origin.anderson.count:
