@@ -2,7 +2,6 @@
 
 import math
 import pickle
-from functools import cache
 
 import pytest
 import torch
@@ -191,7 +190,6 @@ def test_the_navier_stokes_observables_are_those_of_a_taylor_green_cell():
     assert model.vorticity(0.3)(x.cos() * y.cos()) == pytest.approx(smoothing)
 
 
-@cache
 def flow(points, name, value):
     """The action of an event, and that of the linear response."""
     model = models.NavierStokes2D(points)
@@ -214,8 +212,23 @@ def test_weak_navier_stokes_flows_follow_the_linear_response(name):
     assert action == pytest.approx(linear, rel=2e-6)
 
 
+def curved_strain(points, value):
+    """The action for −Δ∂ₓu(0), which feels the short waves that only advection excites."""
+    model = models.NavierStokes2D(points, cutoff=2.1)
+    kx, ky = model.grid.wavenumbers()
+    strain = model.strain()
+
+    def observable(omega):
+        return strain(torch.fft.irfft2((kx**2 + ky**2) * torch.fft.rfft2(omega)))
+
+    rest = torch.zeros(points, points, dtype=torch.float64)
+    result = ti.solve(model, rest, ti.Event(observable, value))
+    return result.action.item(), model.linear_action(observable, value)
+
+
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid of")
 def test_a_strong_navier_stokes_flow_converges_with_the_grid():
-    (coarse, _), (middle, linear), (fine, _) = (flow(n, "strain", 15) for n in (24, 32, 48))
+    (coarse, _), (middle, linear), (fine, _) = (curved_strain(n, 12) for n in (16, 24, 36))
     assert abs(middle / linear - 1) > 0.2
-    assert abs(middle / fine - 1) < min(1e-3, abs(coarse / fine - 1) / 3)
+    assert abs(middle / fine - 1) < min(1e-3, abs(coarse / fine - 1) / 10)
