@@ -115,6 +115,16 @@ def test_a_seed_repeats_the_estimate_and_leaves_the_global_generator_alone(plana
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_the_reported_bias_is_the_size_of_the_true_one():
+    model = ti.Model(lambda x: 0 * x, lambda x: (x * x)[:, :, None])
+    tail = ti.tail(model, zeros(1) + 1, ti.Event(first, math.e**2), duration=1)
+    with pytest.warns(RuntimeWarning, match="time-step bias"):
+        sampled = tail.sample(0.2, 100_000, 1, steps=30)
+    # log x is normal, with mean −ε/2 and variance ε.
+    error = abs(sampled.estimate - stats.norm.sf(2.1 / math.sqrt(0.2)))
+    assert 0.8 * error < sampled.bias < 2 * error
+
+
 def test_too_few_steps_and_degenerate_weights_are_reported(planar):
     with pytest.warns(RuntimeWarning, match="time-step bias"):
         assert planar.sample(0.5, steps=6).relative_bias > 0.03

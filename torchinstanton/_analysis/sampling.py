@@ -174,11 +174,15 @@ def _bias(problem: Problem, batch: Batch) -> float:
     if not batch.finite or not (batch.excess >= 0).any():
         return math.inf
     weights = _hits(batch).softmax(0)
-    shift = weights @ batch.shift
-    doubt = (weights * (batch.shift - shift)).norm()
+    # In units of the distance over which the tail falls by a factor e.
+    shifts = batch.shift / (weights @ batch.excess)
+    mean = weights @ shifts
+    doubt = (weights * (shifts - mean)).norm()
+    # A tail is convex, so even shifts without a mean carry more mass in than out.
+    change = mean.abs().maximum((mean + weights @ shifts.square() / 2).abs())
     # At second order a third of the difference remains, and at first order all of it.
     remaining = 1 if problem.noise.depends_on_state else 1 / 2
-    return remaining * float((shift.abs() + doubt) / (weights @ batch.excess))
+    return remaining * float(change + doubt)
 
 
 def _doubts(estimate: Estimate, batch: Batch) -> list[str]:
