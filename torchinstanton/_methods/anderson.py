@@ -66,7 +66,7 @@ class Anderson(Record):
         # The ridge is the rounding error of a float32 Gram matrix with unit diagonal.
         gram = self.gram[:used, :used] + 1e-6 * torch.eye(used, device=image.device)
         overlaps = self.residual_steps[:used] @ residual.float()
-        weights = torch.linalg.solve_ex(gram, overlaps.double()).result
+        weights: Tensor = torch.linalg.solve_ex(gram, overlaps.double()).result
         return (-weights.float() @ self.image_steps[:used]).double().add_(image)
 
     def _with_room(self, steps: Tensor | None, like: Tensor) -> Tensor:

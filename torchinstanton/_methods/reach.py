@@ -66,6 +66,7 @@ def _scaled_to_level(
     """The least multiple of `momentum`, of either sign, whose response crosses the level."""
     observable, level = problem.end.observable, problem.end.level
     assert observable is not None
+    assert level is not None
     side = (level - observable(origin[None])[0]).sign()
     size = direction.abs().max()
     if not size > 0:

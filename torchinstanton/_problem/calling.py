@@ -157,7 +157,8 @@ class _Reconnect(TorchFunctionMode):
         kwargs = {name: _savable(value) for name, value in (kwargs or {}).items()}
         name = getattr(func, "__name__", "")
         attribute = getattr(getattr(func, "__self__", None), "__name__", "")
-        if func is torch.autograd.grad:
+        differentiates = func is torch.autograd.grad
+        if differentiates:
             self.needed |= not kwargs.get("create_graph")
             return func(*args, **kwargs | {"create_graph": True, "retain_graph": True})
         if name == "detach" or (name, attribute) == ("__get__", "data"):

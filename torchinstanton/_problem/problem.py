@@ -16,16 +16,21 @@ from .space import Space
 _CHUNK_SIZE = 2**17
 
 
-def gradient(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:
+def gradient(
+    output: Tensor, x: Tensor, weights: Tensor | None = None, create_graph: bool = False
+) -> Tensor:
     """The gradient of Σ weights·output, which is zero where autograd sees no dependence.
 
     The weights must not depend on `x`.
     """
-    return gradients(output, (x,), weights, **options)[0]
+    return gradients(output, (x,), weights, create_graph)[0]
 
 
 def gradients(
-    output: Tensor, inputs: tuple[Tensor, ...], weights: Tensor | None = None, **options: bool
+    output: Tensor,
+    inputs: tuple[Tensor, ...],
+    weights: Tensor | None = None,
+    create_graph: bool = False,
 ) -> tuple[Tensor, ...]:
     """The same for several inputs."""
     if not output.requires_grad:
@@ -34,7 +39,9 @@ def gradients(
         # Passing the weights as grad_outputs would make PyTorch import SymPy, for half a second.
         total = output.sum() if weights is None else output.flatten() @ weights.flatten()
     # Retaining the graph protects tensors that the user computed outside and closes over.
-    return torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True, **options)
+    return torch.autograd.grad(
+        total, inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
 
 
 @dataclass(frozen=True)

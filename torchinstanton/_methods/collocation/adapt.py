@@ -50,7 +50,8 @@ def _unseen_drift(problem: Problem, path: Path, metric: Tensor) -> Tensor:
         power = (path.p.square() @ (1 / metric)).clamp(min=1e-300)
         forced_time = (path.mesh.weights * power).sum() / power.max()
         work = work * (forced_time / path.mesh.widths).clamp(1, 0.1 / math.sqrt(problem.eps))
-    return path.mesh.widths * (work + squares) / 2
+    errors: Tensor = path.mesh.widths * (work + squares) / 2
+    return errors
 
 
 def lost_oscillations(problem: Problem, path: Path) -> tuple[Tensor, Tensor]:

@@ -28,7 +28,7 @@ def detour(problem: Problem, path: Path, metric: Tensor) -> Tensor | None:
         offset = _way_down(problem, x[stop], chord, units, length)
         if offset is not None:
             share = distance / torch.where(distance < 0, -distance[0], distance[-1])
-            return x + (1 - share.square())[:, None] * offset
+            return torch.addr(x, 1 - share.square(), offset)
     return None
 
 

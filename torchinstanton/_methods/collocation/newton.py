@@ -53,7 +53,8 @@ def newton_step(
     if not math.isfinite(old.height + slope):
         return None
     rounding = 4 * expansion.problem.eps * (abs(old.height) + math.sqrt(abs(old_action) * motion))
-    curve = Curve(expansion, step, *expansion.respond(step.nodes, step.stretch)[:2])
+    p_change, multiplier_change, _ = expansion.respond(step.nodes, step.stretch)
+    curve = Curve(expansion, step, p_change, multiplier_change)
     new, length = search(curve, slope, rounding, accuracy * abs(old_action) / 5)
     numbers = [new.action, new.violation, old.multiplier + curve.multiplier]
     action, violation, multiplier = torch.stack(numbers).tolist()

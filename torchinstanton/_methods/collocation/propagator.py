@@ -45,9 +45,10 @@ class _Pass:
         values, vectors, inverse, outflow = _diagonal_form(mesh.points, rates.device)
         widths = mesh.widths[:, None, None]
         resolvent = 1 / (values[:, None] - widths * rates)
-        transfers, transfer = [], outflow @ resolvent
+        transfer = outflow @ resolvent
         if backward:
             vectors, inverse, transfer = vectors.flip(0), inverse.flip(1), transfer.flip(0)
+        transfers: list[Tensor] = []
         transfer = transfer[:-1]
         while len(transfer):
             span = 2 ** len(transfers)

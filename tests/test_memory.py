@@ -1,0 +1,30 @@
+"""The memory formula against measurement."""
+
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+import resource, psutil, torch
+import torchinstanton as ti
+from torchinstanton._methods.collocation.relaxation import relaxation_memory
+from torchinstanton.models import NavierStokes2D
+
+def solve(points):
+    model, rest = NavierStokes2D(points), torch.zeros(points, points, dtype=torch.float64)
+    return ti.solve(model, rest, ti.Event(model.strain(), 5.0))
+
+solve(32)
+before = psutil.Process().memory_info().rss
+result = solve(192)
+peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print((peak - before) / relaxation_memory(192**2, len(result._edges) - 1))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="The unit of ru_maxrss is Linux's.")
+def test_the_formula_bounds_the_peak_within_a_factor_of_three():
+    output = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, check=True)
+    assert 1 / 3 < float(output.stdout) < 1
