@@ -61,7 +61,7 @@ class Phi4(Model):
         `positions`. The two differ by O(1/points), because of the kink at 0.
         """
         require_finite(strength=strength)
-        phi = self._closed_form(abs(strength)) * math.copysign(1, strength)
+        phi: Tensor = self._closed_form(abs(strength)) * math.copysign(1, strength)
         if continuum or strength == 0:
             return phi.to(self.positions)
         identity = torch.eye(len(phi), dtype=phi.dtype, device=phi.device)
@@ -94,7 +94,7 @@ class Phi4(Model):
             )
             return slope - strength / 2
 
-        reach = brentq(excess, 0, ellipk(0.5) * (1 - 1e-12), xtol=1e-15)
+        reach: float = brentq(excess, 0, ellipk(0.5) * (1 - 1e-12), xtol=1e-15)
         fraction = 1 - self.positions.cpu().double().abs() / self.half_length
         return (reach / self.half_length * shape(reach * fraction)).to(self.positions.device)
 

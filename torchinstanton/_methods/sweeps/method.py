@@ -286,7 +286,7 @@ class TimeSweep(_Sweep):
             raise ValueError(
                 f"t_min must be a negative, finite number, because time ends at 0, not {t_min!r}."
             )
-        self.t_min = float(t_min)
+        self.t_min: float = float(t_min)
 
     def __repr__(self) -> str:
         return f"TimeSweep(steps={self.steps}, t_min={self.t_min:g}, scheme={self.scheme!r})"
