@@ -32,7 +32,7 @@ def final_profile(lab: Lab) -> Study:
         whole.semilogy(x, np.abs(end - exact), label=name)
     zoom.set(xlabel="x", ylabel="φ at the end")
     zoom.legend(fontsize="small")
-    whole.set(xlabel="x", ylabel="distance from the exact φ on this grid")
+    whole.set(xlabel="x", ylabel="error of φ on this grid")
     figure.legend(*whole.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
     columns = {"x": x, "continuum": continuum, "exact": exact}
