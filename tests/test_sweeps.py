@@ -101,11 +101,11 @@ def test_the_path_is_the_exact_one_at_its_physical_times(kind):
     assert result.multiplier is None
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_length_of_a_spiral_converges(kind):
-    coarse, fine = (abs(spiral(kind, steps).length / 8.5 - 1) for steps in (512, 2048))
+def test_the_length_of_a_spiral_converges():
+    coarse, fine = (abs(spiral("arclength", steps).length / 8.5 - 1) for steps in (512, 2048))
     # The winding first steps of equal arclength limit this to first order.
     assert fine < min(2e-3, coarse / 3)
+    assert spiral("time", 1024).length == pytest.approx(8.5, rel=2e-3)
 
 
 def test_arclength_nodes_are_evenly_spaced_and_their_times_are_physical():

@@ -132,7 +132,8 @@ class Level(Record):
         self.action = energy / 2 - (0 if level is None else multiplier * gap)
 
         def merit(penalty: float) -> float:
-            return energy / 2 + (-problem.end.gain * gap if level is None else penalty * abs(gap))
+            cost = -problem.end.gain * gap if level is None else penalty * abs(gap)
+            return float(energy / 2 + cost)
 
         anchor = self.anchor
         leeway = 4 if anchor.near else 1.5 if self.retreats > 1 else 1

@@ -104,7 +104,8 @@ def _settle(
 
 def _transfers(factors: Tensor) -> list[Tensor]:
     """The products of 1, 2, 4, … successive factors, for a scan by doubling."""
-    transfers, transfer = [], factors[1:]
+    transfers: list[Tensor] = []
+    transfer = factors[1:]
     while len(transfer):
         span = 2 ** len(transfers)
         transfers.append(transfer)
