@@ -68,6 +68,15 @@ def test_a_non_normal_system_with_a_full_covariance_agrees_with_lyapunov():
     torch.testing.assert_close(result.x[-1], end, rtol=1e-5, atol=0)
 
 
+def test_a_large_non_normal_system_is_solved_by_its_linear_response():
+    size = 100
+    noise = torch.randn(size + 1, size, dtype=torch.float64) / math.sqrt(size)
+    model, v = OrnsteinUhlenbeck(torch.eye(size) + 0.7 * noise[1:]), noise[0]
+    result = ti.solve(model, rest(size), ti.Event(lambda x: x @ v, 2.0))
+    assert_action(result, 2 / float(v @ model.stationary_covariance() @ v))
+    assert result.iterations <= 8
+
+
 @pytest.mark.parametrize(("value", "action", "multiplier"), BURGERS)
 def test_burgers_gives_the_reference(value, action, multiplier):
     result = burgers_shock(value)

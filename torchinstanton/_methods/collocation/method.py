@@ -108,7 +108,7 @@ def _suits_descent(problem: Problem) -> bool:
     """Descent can do every problem, but is slow on large states unless most modes are forced."""
     if problem.space.size <= _SMALL_STATE or problem.end.point is not None:
         return True
-    if problem.noise.depends_on_state or problem.linear.condition > 30:
+    if problem.noise.depends_on_state or problem.linear.condition > 3:
         return False
     variances = problem.noise.variances(problem.start)
     return bool((variances > 1e-2 * variances.max()).double().mean() > 0.9)

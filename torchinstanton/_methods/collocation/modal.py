@@ -12,7 +12,7 @@ from .propagator import Propagator
 
 
 def as_real(modes: Tensor) -> Tensor:
-    """A flat real view."""
+    """As a flat real vector, which is a view if `modes` is contiguous."""
     return (torch.view_as_real(modes) if modes.is_complex() else modes).flatten()
 
 

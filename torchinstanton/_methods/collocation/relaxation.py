@@ -149,9 +149,9 @@ class Relaxation(Solver):
             # What the observable would gain without noise: ∫⟨p, b − ẋ⟩, by the adjoint equation.
             free = drifted - equations.dot(coupling, x_modes)
             multiplier = (problem.end.level - value - free + slope @ (last - problem.start)) / power
-        as_real(nonlinear).addcmul_(as_real(forcing), multiplier)
-        del x, coupling, forcing
-        new_x = equations.propagator.forward(nonlinear)
+        load = as_modes(as_real(nonlinear).addcmul_(as_real(forcing), multiplier), nonlinear)
+        del x, coupling, forcing, nonlinear
+        new_x = equations.propagator.forward(load)
         return torch.stack([new_x, new_p]), multiplier, multiplier**2 * power / 2
 
     def _jump(self, modes: Tensor) -> None:
