@@ -135,7 +135,8 @@ def resume(
                 run.load_state_dict(entry["run"])
                 return run, None
     if result.x.isfinite().all() and result.p.isfinite().all():
-        run = begin(**arguments | {"guess": result})
+        warm: dict[str, Any] = {**arguments, "guess": result}
+        run = begin(**warm)
     if same_solver:
         # It is still the same solve, so its history and its curves in TensorBoard go on.
         run.history = {name: result.history[name].tolist() for name in run.history}

@@ -15,8 +15,10 @@ _PROFILES = (-10, -100, -1000, None)
 
 def meshes() -> dict[float | None, Sequence[int]]:
     """The steps for each t_min. These solves are slow, so only the finest mesh tries all."""
-    finest = dict.fromkeys(sorted((*_STATED, *_OTHER_T_MINS), reverse=True), _STEPS[-1:])
-    return {None: _STEPS, **finest, _STATED[0]: _STEPS[1:]}
+    steps: dict[float | None, Sequence[int]] = {None: _STEPS}
+    for t_min in sorted((*_STATED, *_OTHER_T_MINS), reverse=True):
+        steps[t_min] = _STEPS[1:] if t_min == _STATED[0] else _STEPS[-1:]
+    return steps
 
 
 def convergence(lab: Lab) -> Study:
