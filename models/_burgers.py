@@ -24,8 +24,7 @@ class Burgers(Model):
     """
 
     grid: Grid
-    diffusion: Tensor
-    advection: Tensor
+    symbol: Tensor
 
     def __init__(
         self,
@@ -44,17 +43,22 @@ class Burgers(Model):
         spectrum = Spectrum(partial(_forcing, cutoff=cutoff))
         super().__init__(None, spectrum, grid=Grid(points, length))
         (k,) = self.grid.wavenumbers()
-        self.register_buffer("diffusion", -viscosity * k**2, persistent=False)
-        self.register_buffer("advection", -k / 2, persistent=False)
+        # The shortest wave of an even grid has no derivative.
+        slopes = k * (2 * torch.arange(len(k)) < points)
+        mirrored = (-viscosity * k**2 + slopes / 2)[1 : (points + 1) // 2].flip(0)
+        symbol = torch.cat([-viscosity * k**2 - slopes / 2, mirrored]) / points
+        self.register_buffer("symbol", symbol, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        modes = self.diffusion * torch.fft.rfft(x) + 1j * self.advection * torch.fft.rfft(x * x)
-        drift: Tensor = torch.fft.irfft(modes, x.shape[-1])
+        # One transform of u + iu² serves both terms: the even part of the symbol diffuses u, and
+        # the odd part differentiates u². Autograd reverses it faster than two real ones.
+        modes = self.symbol * torch.fft.fft(torch.complex(x, x * x))
+        drift: Tensor = torch.fft.ifft(modes, norm="forward").real
         return drift
 
     def gradient(self, width: float = 0.1) -> Callable[[Tensor], Tensor]:
         """The observable uₓ(0), smoothed with a Gaussian of standard deviation `width`."""
         require_finite(width=width)
-        (k,) = self.grid.wavenumbers(self.diffusion.device)
+        (k,) = self.grid.wavenumbers(self.symbol.device)
         kernel = torch.fft.irfft(-1j * k * torch.exp(-((width * k) ** 2) / 2), self.grid.points[0])
         return lambda u: u @ kernel.to(u)

@@ -59,7 +59,8 @@ class CollocationState(Record):
 
     @classmethod
     def first(cls, solver: Solver, path: Path, tol: float) -> "CollocationState":
-        return cls(solver, path.node_count, Goal(max(_ROUGH, tol / 20)))
+        goal = Goal(max(_ROUGH, tol / 20))
+        return cls(solver, path.node_count, goal, mistrust=solver.calibration)
 
 
 def review(

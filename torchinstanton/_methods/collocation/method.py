@@ -17,7 +17,7 @@ from .relaxation import Relaxation, relaxation_memory
 # States up to this size get their Jacobians as matrices.
 _SMALL_STATE = 32
 # What the simplest fields end up with.
-_FEWEST_INTERVALS = 18
+_FEWEST_INTERVALS = 14
 
 
 class Collocation(Method[CollocationState]):
@@ -38,7 +38,7 @@ class Collocation(Method[CollocationState]):
         if _suits_descent(problem):
             state = _descent(problem, tol, guess, None)
         else:
-            path = first_path(problem, guess, Relaxation.points, 2.0)
+            path = first_path(problem, guess, Relaxation.points, 3.0)
             solver = Relaxation.begin(problem, path, cold=guess is None or guess.p is None)
             state = CollocationState.first(solver, path, tol)
         return replace(state, warm_action=None if guess is None else 0.0)

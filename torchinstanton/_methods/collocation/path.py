@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -86,7 +86,14 @@ class Iteration:
 
 @dataclass
 class Solver(Record, ABC):
-    """Solves the discrete equations on one mesh."""
+    """Solves the discrete equations on one mesh.
+
+    Attributes:
+        calibration: The share of the local error estimates that the action usually shows. It only
+            guides the mesh; the finer mesh has the last word.
+    """
+
+    calibration: ClassVar[float] = 1.0
 
     @abstractmethod
     def iterate(self, problem: Problem, goal: Goal) -> Iteration:

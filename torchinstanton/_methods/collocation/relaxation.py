@@ -25,7 +25,7 @@ _SHORTEST_HISTORY, _LONGEST_HISTORY = 6, 60
 _WORKING_PATHS = 24
 _MOST_PUSHES = 2
 # The residual at which a strength below 1 has served its purpose.
-_ON_THE_WAY = 0.03
+_ON_THE_WAY = 0.1
 
 
 def _history_length(entry_bytes: int) -> int:
@@ -50,7 +50,8 @@ class Relaxation(Solver):
         pushes: How often the path has been pushed off a saddle.
     """
 
-    points: ClassVar[int] = 5
+    points: ClassVar[int] = 6
+    calibration: ClassVar[float] = 0.2
 
     edges: Tensor
     modes: Tensor
