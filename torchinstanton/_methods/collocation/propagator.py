@@ -57,15 +57,16 @@ class _Pass:
         out_of = vectors.repeat(len(mesh), 1, 1)
         return cls(widths * inverse, resolvent, out_of, outflow, transfers, backward)
 
-    def solve(self, forcing: Tensor, boundary: Tensor) -> Tensor:
+    def solve(self, forcing: Tensor, boundary: Tensor, out: Tensor | None) -> Tensor:
         parts = torch.bmm(self.into, forcing.to(self.into.dtype)).mul_(self.resolvent)
         outflow = torch.bmm(self.outflow.expand(len(parts), 1, -1), parts)[:, 0]
         inflow = torch.cat([boundary[None], (outflow.flip(0) if self.backward else outflow)[:-1]])
         for level, transfer in enumerate(self.transfers):
             inflow[2**level :].add_(transfer * inflow[: -(2**level)])
         parts.addcmul_(self.resolvent, (inflow.flip(0) if self.backward else inflow)[:, None])
-        values = torch.bmm(self.out_of, parts)
-        return values if forcing.is_complex() else values.real.contiguous()
+        if forcing.is_complex():
+            return torch.bmm(self.out_of, parts, out=out)
+        return (torch.empty_like(forcing) if out is None else out).copy_((self.out_of @ parts).real)
 
 
 class Propagator:
@@ -87,10 +88,10 @@ class Propagator:
         carried = one.out_of[index] @ one.resolvent[index]
         return (response, carried) if self._complex else (response.real, carried.real)
 
-    def forward(self, forcing: Tensor) -> Tensor:
+    def forward(self, forcing: Tensor, out: Tensor | None = None) -> Tensor:
         """The solution that starts from zero."""
-        return self._forward.solve(forcing, torch.zeros_like(forcing[0, 0]))
+        return self._forward.solve(forcing, torch.zeros_like(forcing[0, 0]), out)
 
-    def backward(self, forcing: Tensor, end: Tensor) -> Tensor:
+    def backward(self, forcing: Tensor, end: Tensor, out: Tensor | None = None) -> Tensor:
         """The solution of the adjoint equation that has the value `end` at t = 0."""
-        return self._backward.solve(forcing, end)
+        return self._backward.solve(forcing, end, out)

@@ -109,8 +109,7 @@ class Relaxation(Solver):
         # Only an event's action is stationary, so that its error is the residual's square.
         power = 1 if problem.end.level is None else 2
         enough = goal.accuracy ** (1 / power if goal.counts else 1 / 2)
-        # The margin on the last mesh is for the multiplier and the path.
-        enough = max(enough * (0.2 if goal.final else 0.3), 8 * problem.eps)
+        enough = max(0.3 * enough, 8 * problem.eps)
         report = Iteration(action, abs(action), residual, 3 * residual**power)
         if homotopy.is_lost(residual, patience=max(30, self.anderson.memory)) or action == 0:
             return self._retreat(problem, goal, report)
@@ -141,7 +140,8 @@ class Relaxation(Solver):
             nonlinear, coupling = nonlinear.mul_(strength), coupling.mul_(strength)
         last = equations.mesh.element.right @ x[-1]
         value, slope = problem.observe(last)
-        new_p = equations.propagator.backward(coupling, linear.to_modes(slope, dual=True))
+        image = torch.empty_like(self.modes, memory_format=torch.contiguous_format)
+        new_p = equations.propagator.backward(coupling, linear.to_modes(slope, dual=True), image[1])
         forcing = equations.forcing(x, new_p)
         power, drifted = equations.dots(new_p, forcing, nonlinear)
         if problem.end.level is None:
@@ -152,8 +152,8 @@ class Relaxation(Solver):
             multiplier = (problem.end.level - value - free + slope @ (last - problem.start)) / power
         load = as_modes(as_real(nonlinear).addcmul_(as_real(forcing), multiplier), nonlinear)
         del x, coupling, forcing, nonlinear
-        new_x = equations.propagator.forward(load)
-        return torch.stack([new_x, new_p]), multiplier, multiplier**2 * power / 2
+        equations.propagator.forward(load, image[0])
+        return image, multiplier, multiplier**2 * power / 2
 
     def _jump(self, modes: Tensor) -> None:
         self.modes, self.norms, self.anderson = modes, None, Anderson(self.anderson.memory)

@@ -23,6 +23,11 @@ _MOST_DIRECTIONS = 30
 _MOST_SWEEPS = 100
 
 
+def _norm(rows: Tensor) -> Tensor:
+    # A dot product is several times as fast as Tensor.norm.
+    return (rows.flatten() @ rows.flatten()).sqrt()
+
+
 class _Linearisation:
     """Second derivatives of H along the path, by differences of first ones in bounded chunks."""
 
@@ -34,7 +39,7 @@ class _Linearisation:
         self.slope = problem.observe(self.last)[1]
         drift, self.force = problem.drift_and_adjoint(self.x, self.p)
         self.flow = self._with_noise(drift, self.x)
-        self.nudge = math.sqrt(problem.eps) * self.x.norm()
+        self.nudge, self.p_nudge = math.sqrt(problem.eps) * _norm(self.x), 1e-2 * _norm(self.p)
         # Both maps are affine, so what one solve has learnt serves the next.
         self.forward_history, self.backward_history = Anderson(memory), Anderson(memory)
 
@@ -44,7 +49,7 @@ class _Linearisation:
 
         def image(modes: Tensor) -> Tensor:
             change = equations.linear.from_modes(modes).flatten(0, 1)
-            step = self.nudge / change.norm()
+            step = self.nudge / _norm(change)
             x = torch.addcmul(self.x, step, change)
             rate = (self._with_noise(self.problem.velocity(x), x) - self.flow) / step
             return equations.propagator.forward(equations.remainder(rate, modes) + forcing)
@@ -56,7 +61,7 @@ class _Linearisation:
         """Hₓₓ δx along the path, and its counterpart from the observable at the end."""
         linear = self.equations.linear
         change = linear.from_modes(modes).flatten(0, 1)
-        step = self.nudge / change.norm()
+        step = self.nudge / _norm(change)
         force = self.problem.drift_and_adjoint(self.x + step * change, self.p)[1]
         slope = self.problem.observe(self.last + step * self.equations.last(modes))[1]
         along = linear.to_modes((force - self.force) / step, dual=True).view_as(modes)
@@ -69,8 +74,8 @@ class _Linearisation:
 
         def image(modes: Tensor) -> Tensor:
             change = equations.linear.from_modes(modes, dual=True).flatten(0, 1)
-            step = 1e-2 * self.p.norm() / change.norm()
-            force = self.problem.drift_and_adjoint(self.x, self.p + step * change)[1]
+            step = self.p_nudge / _norm(change)
+            force = self.problem.drift_and_adjoint(self.x, self.p.addcmul(step, change))[1]
             source = equations.remainder((force - self.force) / step, modes, dual=True)
             return equations.propagator.backward(source + along, end)
 
@@ -88,9 +93,9 @@ class _Linearisation:
         roots = self.equations.weights(modes).sqrt()
         for _ in range(_MOST_SWEEPS if modes.any() else 0):
             new = image(modes)
-            residual = as_real(new - modes) * roots
+            residual, whole = as_real(new - modes).mul_(roots), as_real(new) * roots
             modes = as_modes(history.mix(as_real(new), residual), new)
-            if not residual.norm() > tolerance * (as_real(new) * roots).norm():
+            if not residual @ residual > tolerance**2 * (whole @ whole):
                 break
         return modes
 
@@ -103,7 +108,7 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
     """
     part = _forced_part(problem, path)
     part = part.with_points(3) if rough else part
-    linearisation = _Linearisation(problem, part, memory, 0.02 if rough else 1e-3)
+    linearisation = _Linearisation(problem, part, memory, 0.025 if rough else 1e-3)
     equations, linear = linearisation.equations, problem.linear
     p = linear.to_modes(part.p, dual=True)
     norm = equations.dot(p, equations.forcing(part.x, p)).sqrt()
@@ -126,7 +131,7 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
         size = float(equations.dot(direction, forcing).sqrt())
         sizes *= size if count else 1.0
         # Lanczos' polynomial at 1 is the factor by which an unstable direction has been amplified.
-        amplified = float((1 - values).prod()) > 10 * math.sqrt(2 * forced_modes) * sizes
+        amplified = float((1 - values).prod()) > 8 * math.sqrt(2 * forced_modes) * sizes
         if not size > 0 or amplified or (count and values[-1] > 1.5):
             break
         directions.append(direction / size)
