@@ -75,7 +75,7 @@ def _lowest_curvature(expansion: Expansion, excluded: Tensor) -> tuple[float, Te
             sizes *= size
             matrix[count, count - 1] = size
             # Lanczos' polynomial at 0 is the factor by which a flat direction has been amplified.
-            if values[0] < -0.1 or (values[0] > 0 and values.prod() > 100 * sizes) or size < 1e-7:
+            if values[0] < -0.1 or values.prod().abs() > 100 * sizes or size < 1e-7:
                 break
         elif not size > 0:
             return math.inf, load
@@ -84,6 +84,9 @@ def _lowest_curvature(expansion: Expansion, excluded: Tensor) -> tuple[float, Te
         vectors.append(vector)
         matrix[count, count] = diagonal = (image * vector).sum().nan_to_num(0, 0, 0)
         values, mixtures = torch.linalg.eigh(matrix[: count + 1, : count + 1])
+        if not count and len(excluded) and not expansion.functional.dense and diagonal > 100:
+            # Rough shapes in the subspace spoil the preconditioner, and the search with it.
+            return _lowest_curvature(expansion, excluded[:0])
         load, previous = image - diagonal * load - size * previous, load
     return float(values[0]), torch.tensordot(mixtures[:, 0], torch.stack(vectors), 1)
 
