@@ -54,13 +54,15 @@ def search(
         expected = max(slope * length * (1 - length / 2), 1e-300)
         return (origin.height + rounding - trial.height) / expected
 
-    curve = straight
+    curve, expansion = straight, straight.expansion
+    # Without a factorisation a bend costs as much as a step, and pays only in a valley.
+    bends = 3 if expansion.functional.dense or expansion.damping else 0
     for halvings in range(14):
         length = 0.5**halvings
         curve = curve if halvings < 4 else straight
         best = curve.at(length)
         # Bending the step follows a curved valley that a straight one would climb out of.
-        for _ in range(3 if halvings < 4 else 0):
+        for _ in range(bends if halvings < 4 else 0):
             if share(best, length) > 0.7 or math.isinf(best.height):
                 break
             bent = curve.bent(best, length)
