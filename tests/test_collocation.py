@@ -151,6 +151,7 @@ def test_iterations_do_not_grow_with_the_grid():
 
 
 @pytest.mark.parametrize("method", [None, ti.ArclengthSweep(32)], ids=repr)
+@pytest.mark.slow
 def test_a_guess_from_any_method_leads_to_the_same_answer_sooner(method):
     cold = burgers_shock(-6.0, 256)
     warm = burgers_shock(-6.0, 256, guess=burgers_shock(-6.0, 256, method=method, tol=1e-3))

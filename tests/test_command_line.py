@@ -245,7 +245,9 @@ def test_a_truncated_checkpoint_is_named(capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It has no SIGKILL.")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize(
+    "name", ["SIGINT", "SIGTERM", pytest.param("SIGKILL", marks=pytest.mark.slow)]
+)
 def test_a_run_that_is_killed_resumes_and_ends_at_the_same_answer(name, capsys):
     number, line = getattr(signal, name), "solve well.yaml --out out"
     Path("fuse").write_text(str(number.value))
@@ -312,10 +314,10 @@ def test_a_scan_reports_failed_points_and_skips_finished_ones(capsys):
             "--rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1",
             "",
             id="torchrun",
-            marks=pytest.mark.slow,
         ),
     ],
 )
+@pytest.mark.slow
 def test_two_ranks_give_the_table_of_one_process(launcher, flags):
     line = "scan well.yaml --key end.value --values -1 0.5 2 --out"
     done = launch(*f"{launcher} -m torchinstanton.experiments {line} two {flags}".split())

@@ -44,6 +44,7 @@ def logged_pictures(folder="out"):
     ("case", "action"),
     [("ou", 4.25), ("phi4", 0.78037384), ("burgers", 25.272441), ("maier-stein", 0.3400414)],
 )
+@pytest.mark.slow
 def test_a_case_gives_its_known_action(case, action):
     assert run(f"solve {case}") == 0
     assert ti.Instanton.load("out/result.npz").action.item() == pytest.approx(action, rel=2e-6)
@@ -58,6 +59,7 @@ def test_the_allen_cahn_case_passes_a_saddle_that_is_not_uniform():
     assert result.action < 0.8 * (10 / 2)
 
 
+@pytest.mark.slow
 def test_the_navier_stokes_case_at_a_small_strain_is_the_linear_response():
     assert run("compare navier-stokes --model.points 16 --end.value 0.01 --steps 32") == 0
     model = NavierStokes2D(16)
@@ -87,6 +89,7 @@ def test_tail_matches_a_gaussian_and_keeps_the_values_that_work(sign, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_trajectories_that_blow_up_do_not_lose_the_asymptotic_curve(capsys):
     Path("cliff.py").write_text("def drift(x):\n    return x**3 - x\n")
     ends = "--end.class_path Event --end.observable [1] --end.value 0.5"
@@ -96,6 +99,7 @@ def test_trajectories_that_blow_up_do_not_lose_the_asymptotic_curve(capsys):
     assert column(table("tail"), "action") == pytest.approx([0.5**2 - 0.5**4 / 2], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_planar_example_ends_at_its_published_prefactor(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     flags = ["--eps", "0.5", "--samples", "0", "--direct_samples", "0", "--out", "out"]

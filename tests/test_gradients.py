@@ -193,6 +193,7 @@ def test_the_derivative_covers_complex_parameters():
     assert complex(weight.grad) == pytest.approx(2 + 1j, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_follows_an_end_that_moves_along_a_drift_with_a_kink():
     k = leaf(1.0)
     model = ti.Model(lambda x: -x - k * (x - 0.5).relu())
@@ -201,6 +202,7 @@ def test_the_derivative_follows_an_end_that_moves_along_a_drift_with_a_kink():
     assert float(k.grad) == pytest.approx(-0.5, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_cost_on_the_verge_of_having_no_minimum_has_no_derivative():
     k = leaf(1.0)
     cost = ti.Cost(lambda x: -0.999 * x[:, 0] ** 2 - 0.002 * x[:, 0])

@@ -167,7 +167,9 @@ def test_a_declared_linear_part_is_used_and_does_not_change_the_answer(share):
 
     def diffusion(u):
         calls.append(u)
-        return share * torch.fft.irfft(-0.5 * built_in.grid.wavenumbers()[0] ** 2 * torch.fft.rfft(u))
+        return share * torch.fft.irfft(
+            -0.5 * built_in.grid.wavenumbers()[0] ** 2 * torch.fft.rfft(u)
+        )
 
     model = ti.Model(built_in, built_in.covariance, grid=built_in.grid, linear=diffusion)
     result = ti.solve(model, [0.0] * 256, ti.Event(built_in.gradient(), -3.0))

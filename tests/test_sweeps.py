@@ -291,6 +291,13 @@ def test_phi4_converges_to_the_stationary_solution(boundary):
 
 
 @pytest.mark.slow
+def test_euler_steps_follow_the_neutral_mode_of_phi4_at_first_order():
+    steps = [64, 256]
+    errors = [error(*phi4(ti.ArclengthSweep(count, "euler"), 32)) for count in steps]
+    assert order(steps, errors) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.slow
 def test_a_dispersive_equation_gives_the_action_of_collocation():
     model = KdV(64)
     posed = (model, rest(64), ti.Event(model.height(), 2))

@@ -137,6 +137,7 @@ def test_allen_cahn_takes_as_many_iterations_on_a_finer_grid():
     assert abs(results[0].iterations - results[1].iterations) <= 2
 
 
+@pytest.mark.slow
 def test_allen_cahn_on_a_long_domain_crosses_at_the_droplet():
     model, well = AllenCahn(64, 10.0), torch.ones(64, dtype=torch.float64)
     wave = 0.9 * torch.cos(torch.arange(64, dtype=torch.float64) * 2 * math.pi / 64)

@@ -141,6 +141,9 @@ def _check_along(problem: CheckedProblem, x: Tensor, p: Tensor, status: str) -> 
     # A path that has blown up lies where differences no longer mean anything.
     if status in ("diverged", "unreachable"):
         return
+    if status != "converged":
+        # Such a momentum may vanish just where the fault is.
+        p = problem.space.random(*p.shape, seed=1)
     moves = x - problem.start
     # Rough directions try every component. Smooth ones keep a field's stiff terms from dominating.
     directions = moves.abs().amax(0) * problem.space.random(*x.shape)

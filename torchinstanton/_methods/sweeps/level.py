@@ -221,7 +221,9 @@ class Level(Record):
         travelled = equations.pace(self.t, self.x)
         if not travelled[-1] > 0:
             return None
-        t = equal_arclength(self.t, travelled, self.steps, equations.linear)
+        t = equal_arclength(
+            self.t, travelled, self.steps, equations.linear, equations.scheme.growth
+        )
         # The first steps are long and hardly matter, so they never settle and need not.
         care = (torch.arange(1, self.steps, device=t.device) / 32).clamp(max=1) ** 2
         uneven = float(((t[1:].diff() / self.t[1:].diff()).log().abs() * care).max())

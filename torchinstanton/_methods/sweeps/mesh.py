@@ -8,9 +8,6 @@ from torch import Tensor
 from ..._problem.linear import LinearPart
 from ..interpolation import interpolate
 
-# The most that one step may add to the time before the end, as a share of it.
-_GROWTH = 0.5
-
 
 def fractions(steps: int, device: torch.device) -> Tensor:
     return torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=device)
@@ -24,11 +21,14 @@ def graded_times(linear: LinearPart, steps: int, horizon: float) -> Tensor:
     return -horizon * (shape / shape[0])
 
 
-def equal_arclength(t: Tensor, travelled: Tensor, steps: int, linear: LinearPart) -> Tensor:
+def equal_arclength(
+    t: Tensor, travelled: Tensor, steps: int, linear: LinearPart, growth: float
+) -> Tensor:
     """The times that cut a path into equal lengths.
 
     Args:
         travelled: The length up to each node, which must be positive at the last.
+        growth: The most that one step may add to the time before the end, as a share of it.
     """
     index = torch.arange(len(t), dtype=t.dtype, device=t.device)
     # The ramp keeps the knots distinct where the path rests.
@@ -39,7 +39,7 @@ def equal_arclength(t: Tensor, travelled: Tensor, steps: int, linear: LinearPart
     times = interpolate(knots, t[1:, None], wanted)[:, 0] + slope * (wanted - knots[0]).clamp(max=0)
     # Along a neutral mode the steps would outgrow what an explicit scheme can follow.
     offset = 2 / linear.slowest_decay if linear.slowest_decay else -times[(steps - 1) // 2]
-    ramp = math.log1p(_GROWTH) * torch.arange(steps, dtype=t.dtype, device=t.device)
+    ramp = math.log1p(growth) * torch.arange(steps, dtype=t.dtype, device=t.device)
     wanted_age = (offset - times).log().flip(0) - ramp
     age = wanted_age.cummin(0).values
     times = torch.where((age < wanted_age).flip(0), offset - (age + ramp).exp().flip(0), times)

@@ -255,7 +255,9 @@ class ArclengthSweep(_Sweep):
             t = torch.nn.functional.pad(t, (1, 0), value=-math.inf)
             travelled = equations.pace(t, torch.cat([equations.zero[None], offsets]))
             if len(t) > _FEWEST_STEPS and travelled[-1] > 0:
-                return equal_arclength(t, travelled, steps, equations.linear)
+                return equal_arclength(
+                    t, travelled, steps, equations.linear, equations.scheme.growth
+                )
         horizon = math.log(steps) / (equations.linear.slowest_decay or 1.0)
         return from_fixed_point(graded_times(equations.linear, steps - 1, horizon))
 
@@ -263,7 +265,9 @@ class ArclengthSweep(_Sweep):
         travelled = equations.pace(origin.t, origin.x)
         if not travelled[-1] > 0:
             travelled = fractions(origin.steps, travelled.device)
-        return equal_arclength(origin.t, travelled, steps, equations.linear)
+        return equal_arclength(
+            origin.t, travelled, steps, equations.linear, equations.scheme.growth
+        )
 
 
 class TimeSweep(_Sweep):

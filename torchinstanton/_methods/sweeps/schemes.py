@@ -26,6 +26,8 @@ class Scheme(ABC):
     """
 
     order: ClassVar[int]
+    # The longest step that is stable along a neutral mode, as a share of the time before the end.
+    growth: ClassVar[float]
 
     def __init__(self, linear: LinearPart, rates: Tensor, h: Tensor) -> None:
         self.linear = linear
@@ -52,7 +54,7 @@ class Scheme(ABC):
 
 
 class Euler(Scheme):
-    order = 1
+    order, growth = 1, 0.2
 
     def stepper(
         self, nonlinear: Nonlinear, kicks: Tensor | None, dtype: torch.dtype
@@ -75,7 +77,7 @@ class Euler(Scheme):
 
 
 class Heun(Scheme):
-    order = 2
+    order, growth = 2, 0.5
 
     def stepper(
         self, nonlinear: Nonlinear, kicks: Tensor | None, dtype: torch.dtype
