@@ -45,6 +45,10 @@ def multiplicative():
     return model, torch.zeros(1, dtype=torch.float64), ti.Event(lambda x: x[:, 0], 2.0)
 
 
+def quartic():
+    return ti.Model(lambda x: -x - x**3), torch.zeros(2, dtype=torch.float64), ti.Momentum([9, 1])
+
+
 def maier_stein():
     return MaierStein(), torch.tensor([-1, 0], dtype=torch.float64), ti.Point([1, 0])
 
@@ -119,7 +123,7 @@ def test_no_path_goes_to_the_host(case, method, monkeypatch):
     assert run.status == "converged"
 
 
-@pytest.mark.parametrize(("case", "most"), [(burgers, 1), (multiplicative, 8), (phi4, 12)])
+@pytest.mark.parametrize(("case", "most"), [(burgers, 1), (quartic, 8), (phi4, 12)])
 def test_a_finer_mesh_adds_no_waits_and_few_launches(case, most, monkeypatch):
     counts = []
     for bisections in 0, 3:

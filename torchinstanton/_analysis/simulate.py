@@ -4,7 +4,6 @@ import math
 import warnings
 from typing import NamedTuple
 
-import psutil
 import torch
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from .._ends import Momentum
 from .._inputs import TensorLike, real_tensor
 from .._model import Model
 from .._problem.build import build_problem
+from .._problem.memory import free_memory
 from .._run import solver_mode
 from .arguments import count, positive, seeded
 from .stepper import Step, Stepper, relative_error
@@ -86,7 +86,7 @@ def simulate(
 
 def _require_memory(state: Tensor, copies: int) -> None:
     need = copies * state.numel() * state.element_size()
-    if state.device.type == "cpu" and need > psutil.virtual_memory().total:
+    if need > free_memory(state.device):
         raise MemoryError(
             f"The trajectories need {need / 1e9:.3g} GB. Lower frames (1 keeps only the end) or "
             "samples."
