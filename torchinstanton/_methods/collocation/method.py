@@ -17,7 +17,7 @@ from .relaxation import Relaxation, relaxation_memory
 # States up to this size get their Jacobians as matrices.
 _SMALL_STATE = 32
 # What the simplest fields end up with.
-_FEWEST_INTERVALS = 14
+_FEWEST_INTERVALS = 12
 
 
 class Collocation(Method[CollocationState]):
