@@ -12,7 +12,7 @@ from .measure import Timing, fewest_steps, isolated, time_baseline, time_library
 from .report import LIBRARY, Row, solver_name
 
 _PLOTTED_TOLS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-_PLOTTED_SHARES = {2: (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1), 4: (1 / 2, 0.7, 1, 1.4, 2)}
+_PLOTTED_SHARES = {2: (1 / 16, 1 / 4, 1), 4: (0.7, 1, 2)}
 
 
 def _parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:

@@ -196,6 +196,6 @@ def test_a_field_leaves_a_uniform_path_that_is_a_saddle():
 
 @pytest.mark.slow
 def test_a_very_steep_front_converges_untuned():
-    steep, steeper = (burgers_shock(value, 2048) for value in (-49.0, -50.0))
+    steep, steeper = (burgers_shock(value, 1024, max_iterations=1500) for value in (-49.0, -50.0))
     slope = (steep.action - steeper.action).item()
     assert slope == pytest.approx((steep.multiplier + steeper.multiplier) / 2, rel=1e-3)

@@ -15,6 +15,7 @@ def solve(points):
     model, rest = NavierStokes2D(points), torch.zeros(points, points, dtype=torch.float64)
     return ti.solve(model, rest, ti.Event(model.strain(), 5.0))
 
+torch.set_num_threads(1)
 solve(32)
 before = psutil.Process().memory_info().rss
 result = solve(192)

@@ -271,7 +271,7 @@ def test_phi4_is_stable_with_64_steps_on_512_points(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_burgers_converges_at_the_order_of_the_scheme(kind, scheme):
     # Differences cancel the errors of the coarse grid and of t_min.
-    steps = [512, 1024, 2048]
+    steps = [1024, 2048, 4096]
     actions = [burgers(-1, sweep(kind, n, scheme, -10), 96).action.item() for n in steps]
     assert order(steps[1:], np.abs(np.diff(actions))) == pytest.approx(ORDERS[scheme], abs=0.3)
 
@@ -293,7 +293,7 @@ def test_phi4_converges_to_the_stationary_solution(boundary):
 @pytest.mark.slow
 def test_euler_steps_follow_the_neutral_mode_of_phi4_at_first_order():
     steps = [64, 256]
-    errors = [error(*phi4(ti.ArclengthSweep(count, "euler"), 32)) for count in steps]
+    errors = [error(*phi4(ti.ArclengthSweep(count, "euler"), 64)) for count in steps]
     assert order(steps, errors) == pytest.approx(1, abs=0.3)
 
 

@@ -24,8 +24,8 @@ _HISTORY_BYTES = 2**29
 _SHORTEST_HISTORY, _LONGEST_HISTORY = 6, 60
 _WORKING_PATHS = 24
 _MOST_PUSHES = 2
-# The residual at which a strength below 1 has served its purpose.
-_ON_THE_WAY = 0.1
+# The residual at which a strength below 1 has served its purpose: at first, and after a failure.
+_BRISK, _CAREFUL = 0.1, 0.03
 
 
 def _history_length(entry_bytes: int) -> int:
@@ -48,6 +48,7 @@ class Relaxation(Solver):
         ratio: The largest ratio of `largest_ratio`, once it has been measured.
         restarts: How often the nonlinearity has been switched off to begin again.
         pushes: How often the path has been pushed off a saddle.
+        pace: The residual at which the nonlinearity is strengthened.
     """
 
     points: ClassVar[int] = 6
@@ -62,6 +63,7 @@ class Relaxation(Solver):
     ratio: float | None = None
     restarts: int = 0
     pushes: int = 0
+    pace: float = _BRISK
     _equations: ModalEquations | None = field(default=None, init=False)
 
     @classmethod
@@ -113,7 +115,7 @@ class Relaxation(Solver):
         report = Iteration(action, abs(action), residual, 3 * residual**power)
         if homotopy.is_lost(residual, patience=max(30, self.anderson.memory)) or action == 0:
             return self._retreat(problem, goal, report)
-        if homotopy.strength == 0 or (homotopy.strength < 1 and residual < _ON_THE_WAY):
+        if homotopy.strength == 0 or (homotopy.strength < 1 and residual < self.pace):
             self._jump(homotopy.advance(image))
         elif homotopy.strength == 1 and residual < enough:
             self.modes = image
@@ -183,6 +185,12 @@ class Relaxation(Solver):
         if (modes := homotopy.retreat()) is not None:
             self._jump(modes)
         elif homotopy.strength == 1 and not homotopy.anchors and self.restarts < 3:
+            self._restart(problem)
+        elif homotopy.anchors and self.pace > _CAREFUL:
+            # The first mesh and the brisk pace suit mild events. This one needs more care.
+            self.edges = self.path(problem).bisected().edges
+            self.modes = self.modes.repeat_interleave(2, 1)
+            self.pace, self._equations = _CAREFUL, None
             self._restart(problem)
         else:
             if homotopy.anchors:

@@ -60,7 +60,9 @@ class Lesson(Record):
         self.anderson.forget_last()
         image = real_rows(change.zero_())
         image.copy_(self.anderson.mix(image.flatten(), residual).view_as(image))
-        return carry_states(self.t, change, t, chunk)
+        correction = carry_states(self.t, change, t, chunk)
+        # Before its own times a lesson knows nothing, and would swamp the tiny momentum there.
+        return correction.mul_((t >= self.t[equations.first])[:, None])
 
 
 @dataclass
