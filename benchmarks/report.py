@@ -109,12 +109,16 @@ def rewrite(page: Path, rows: list[Row], curves: dict[str, list[Timing]], device
 
 def _draw(curves: dict[str, list[Timing]], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     ax = figure.subplots()
     for solver, timings in curves.items():
         style = "ko-" if solver == LIBRARY else "s--"
         ax.loglog([t.seconds for t in timings], [t.error for t in timings], style, label=solver)
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.axhline(ACCURACY, color="0.7", linewidth=1, zorder=0)
     ax.set(xlabel="seconds, without compiling", ylabel="relative error of the action")
     ax.legend(fontsize="small")
