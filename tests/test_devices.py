@@ -136,7 +136,7 @@ def test_a_finer_mesh_adds_no_waits_and_few_launches(case, most, monkeypatch):
         records = [traffic_of_a_step(run, monkeypatch) for _ in range(4)]
         record = min(records[1:], key=lambda record: record.launches)
         assert record.waits <= most
-        counts.append((state.solver.path(problem).node_count, record.launches))
+        counts.append((state.nodes, record.launches))
     (few, launches), (many, more_launches) = counts
     assert many > 7 * few
     assert more_launches <= launches * math.log(many) / math.log(few)

@@ -1,7 +1,7 @@
 """Anderson acceleration of a fixed-point iteration."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -33,6 +33,23 @@ class Anderson(Record):
                 entries[name] = entries[name][: self.count].clone()
         return entries
 
+    @classmethod
+    def knowing(cls, memory: int, images: Tensor, residuals: Tensor) -> Self:
+        """One that begins with these differences."""
+        count = len(images)
+        gram = torch.nn.functional.pad(residuals @ residuals.T, (0, memory - count) * 2).double()
+        return cls(memory, count, image_steps=images, residual_steps=residuals, gram=gram)
+
+    def latest(self, most: int) -> list[Tensor]:
+        """The last differences of images and of residuals, oldest first."""
+        assert self.image_steps is not None
+        assert self.residual_steps is not None
+        first = self.count - min(most, self.count, self.memory)
+        rows: Tensor | slice = slice(first, self.count)
+        if self.count > self.memory:
+            rows = torch.arange(first, self.count, device=self.image_steps.device) % self.memory
+        return [self.image_steps[rows], self.residual_steps[rows]]
+
     def forget_last(self) -> None:
         """Keeps the differences, but takes none across a jump in the map or the iterate."""
         self.image = self.residual = None
@@ -54,20 +71,21 @@ class Anderson(Record):
             self.count += 1
             change = residual - self.residual
             scale = (change @ change).clamp(min=torch.finfo(change.dtype).tiny).rsqrt()
-            self.residual_steps[slot] = change.mul_(scale)
+            change = torch.mul(change, scale, out=self.residual_steps[slot])
             self.image_steps[slot] = (image - self.image).mul_(scale)
             steps = self.residual_steps[: self.count]
-            overlaps = steps @ steps[slot]
+            overlaps = steps @ change
             self.gram[slot, : len(steps)] = self.gram[: len(steps), slot] = overlaps
         self.image, self.residual = image, residual
         used = min(self.count, self.memory)
         if not used:
             return image
         # The ridge is the rounding error of a float32 Gram matrix with unit diagonal.
-        gram = self.gram[:used, :used] + 1e-6 * torch.eye(used, device=image.device)
+        gram = self.gram[:used, :used].clone()
+        gram.diagonal().add_(1e-6)
         overlaps = self.residual_steps[:used] @ residual.float()
         weights: Tensor = torch.linalg.solve_ex(gram, overlaps.double()).result
-        return (-weights.float() @ self.image_steps[:used]).double().add_(image)
+        return image - weights.float() @ self.image_steps[:used]
 
     def _with_room(self, steps: Tensor | None, like: Tensor) -> Tensor:
         if steps is not None and len(steps) == self.memory:

@@ -29,6 +29,7 @@ class LinearPart:
         vectors: `(wavevectors, channels, channels)` eigenvectors; None for a single channel.
         exact: Whether L is the probed operator, rather than its average over space.
         resolution: Real parts of rates that are smaller than this cannot be told from zero.
+        truncated: Whether only the `lowest` modes are kept.
     """
 
     rates: Tensor
@@ -38,6 +39,13 @@ class LinearPart:
     inverse: Tensor | None = None
     exact: bool = True
     resolution: float = 0.0
+    truncated: bool = False
+
+    def lowest(self, count: int) -> "LinearPart":
+        """The same for the longest waves of a field on a circle. The others are taken to vanish."""
+        if count == len(self.rates):
+            return self
+        return replace(self, rates=self.rates[:count], truncated=True)
 
     def to_modes(self, rows: Tensor, dual: bool = False) -> Tensor:
         """`(..., n)` to `(..., modes)`."""
@@ -47,7 +55,8 @@ class LinearPart:
             modes = torch.fft.rfftn(modes, dim=self._axes)
         if self.vectors is not None and self.inverse is not None:
             modes = self._mix(self.vectors.mH if dual else self.inverse, modes)
-        return modes.reshape(*batch, -1)
+        modes = modes.reshape(*batch, -1)
+        return modes[..., : len(self.rates)] if self.truncated else modes
 
     def from_modes(self, modes: Tensor, dual: bool = False) -> Tensor:
         """`(..., modes)` to `(..., n)`."""
@@ -55,7 +64,7 @@ class LinearPart:
         if self.vectors is not None and self.inverse is not None:
             modes = self._mix(self.inverse.mH if dual else self.vectors, modes)
         if self.points:
-            half = (*self.points[:-1], self.points[-1] // 2 + 1)
+            half = (*self.points[:-1], modes.shape[-1] if self.truncated else self._half)
             modes = modes.reshape(-1, self.channels, *half)
             modes = torch.fft.irfftn(modes, self.points, dim=self._axes)
         return modes.real.reshape(*batch, -1)
@@ -70,9 +79,9 @@ class LinearPart:
         """⟨p,x⟩ = Σ weights · Re(conj(modes of p) · modes of x)."""
         weights = torch.ones_like(self.rates.real)
         if self.points:
-            last = self.points[-1]
             # A real transform leaves out the mirror image of these modes.
-            weights.view(-1, last // 2 + 1)[:, 1 : (last + 1) // 2] = 2
+            rows = weights[None] if self.truncated else weights.view(-1, self._half)
+            rows[:, 1 : (self.points[-1] + 1) // 2] = 2
         return weights / math.prod(self.points)
 
     @cached_property
@@ -95,6 +104,10 @@ class LinearPart:
         if self.slowest_decay is None:
             return None
         return float(self.rates[(self.rates.real + self.slowest_decay).abs().argmin()].abs())
+
+    @property
+    def _half(self) -> int:
+        return self.points[-1] // 2 + 1
 
     @property
     def _axes(self) -> tuple[int, ...]:

@@ -82,4 +82,4 @@ def refined(path: Path, errors: Tensor, budget: float, least: Tensor) -> Path:
     roots = (errors / budget) ** (1 / (order + 1))
     pieces = (roots * roots.sum() ** (1 / order) - 0.05).ceil().clamp(1, 4).long()
     pieces[errors.argmax()] = pieces[errors.argmax()].clamp(min=2)
-    return path.on(path.mesh.split(pieces.maximum(least)))
+    return path.subdivided(path.mesh.split(pieces.maximum(least)))

@@ -9,10 +9,9 @@ from ..._problem.memory import free_memory
 from ..._problem.problem import Problem
 from ..base import Record
 from .adapt import interval_errors, lost_oscillations, refined
-from .path import Goal, Iteration, Path, Solver
+from .path import ROUGH, Goal, Iteration, Path, Solver
 from .waiting import waiting
 
-_ROUGH = 1e-3
 _MOST_INTERVALS = 20_000
 _MOST_CONFIRMATIONS = 12
 _MOST_GROWTHS = 5
@@ -33,7 +32,6 @@ class CollocationState(Record):
     """
 
     solver: Solver
-    nodes: int
     goal: Goal
     action: float = 0.0
     error: float = math.inf
@@ -47,6 +45,10 @@ class CollocationState(Record):
     warm_action: float | None = None
     rival: "CollocationState | None" = None
 
+    @property
+    def nodes(self) -> int:
+        return self.solver.mesh.node_count
+
     def merit(self, problem: Problem) -> float:
         """What is minimised: the action, and the cost of a free end."""
         if not problem.end.is_free:
@@ -58,9 +60,9 @@ class CollocationState(Record):
         vars(self).update(vars(other))
 
     @classmethod
-    def first(cls, solver: Solver, path: Path, tol: float) -> "CollocationState":
-        goal = Goal(max(_ROUGH, tol / 20))
-        return cls(solver, path.node_count, goal, mistrust=solver.calibration)
+    def first(cls, solver: Solver, tol: float) -> "CollocationState":
+        goal = Goal(max(ROUGH, tol / 20))
+        return cls(solver, goal, mistrust=solver.calibration)
 
 
 def review(
@@ -95,7 +97,7 @@ def review(
             new = refined(new, errors, budget, torch.where(losses > scale * budget / 10, cure, 1))
         if cut_off > tight:
             new = wait.extended(new, scale * min(tol / 4, 2 * cut_off))
-        state.goal = Goal(max(tight, min(_ROUGH, budget / 6)))
+        state.goal = Goal(max(tight, min(ROUGH, budget / 6)))
     elif not state.goal.counts and iteration.error > tight:
         state.goal = Goal(tight, counts=True)
         return "running", ""
@@ -105,7 +107,7 @@ def review(
     if obstacle := _obstacle(problem, state.solver, new):
         return "unresolved", obstacle
     state.off_pace = off_pace or new is path
-    state.solver, state.nodes = state.solver.moved(problem, new, off_pace), new.node_count
+    state.solver = state.solver.moved(problem, new, off_pace)
     return "running", ""
 
 

@@ -103,6 +103,10 @@ class Descent(Solver):
             return 8.0 * intervals * numbers * (12 * numbers + 100)
         return 8.0 * intervals * (80 * numbers + 6 * intervals * self.points**2)
 
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.edges, self.points)
+
     def speed_metric(self) -> Tensor:
         return 1 / self.penalty.variances
 

@@ -77,6 +77,11 @@ class Mesh:
         return len(self.edges) - 1
 
     @property
+    def node_count(self) -> int:
+        """The Gauss points, and the two ends."""
+        return len(self) * self.points + 2
+
+    @property
     def element(self) -> Element:
         return element(self.points, self.edges.device)
 
@@ -102,10 +107,25 @@ class Mesh:
             result.addcmul_(rows[..., point, None], values[interval, point])
         return result
 
+    def subdivision(self, finer: "Mesh") -> tuple[Tensor, Tensor]:
+        """For each interval of `finer`, the one that holds it, and the matrix that interpolates.
+
+        The matrix is zero for an interval that lies outside this mesh.
+        """
+        middles = finer.edges[:-1] + finer.widths / 2
+        parents = torch.searchsorted(self.edges[1:-1].contiguous(), middles)
+        position = (finer.times - self.edges[parents, None]) / self.widths[parents, None]
+        inside = (middles > self.edges[0]) & (middles < self.edges[-1])
+        return parents, self.element.interpolation(position.clamp(0, 1)) * inside[:, None, None]
+
     def stretched(self, factors: Tensor) -> "Mesh":
         """With each interval's duration multiplied by its factor. It still ends at 0."""
         before_end = (self.widths * factors).flip(0).cumsum(0).flip(0)
         return Mesh(torch.cat([-before_end, self.edges[-1:]]), self.points)
+
+    def bisected(self) -> Tensor:
+        middles = self.edges[:-1] + self.widths / 2
+        return torch.cat([torch.stack([self.edges[:-1], middles], 1).flatten(), self.edges[-1:]])
 
     def split(self, pieces: Tensor) -> Tensor:
         """The edges after cutting each interval into its number of equal `pieces`."""

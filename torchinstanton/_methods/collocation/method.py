@@ -27,6 +27,7 @@ class Collocation(Method[CollocationState]):
     """
 
     default_iterations = 5000
+    state_version = 2
 
     def __repr__(self) -> str:
         return "Collocation()"
@@ -40,12 +41,13 @@ class Collocation(Method[CollocationState]):
         else:
             path = first_path(problem, guess, Relaxation.points, 3.0)
             solver = Relaxation.begin(problem, path, cold=guess is None or guess.p is None)
-            state = CollocationState.first(solver, path, tol)
+            state = CollocationState.first(solver, tol)
         return replace(state, warm_action=None if guess is None else 0.0)
 
     def step(self, problem: Problem, tol: float, state: CollocationState) -> Progress:
+        nodes = state.nodes
         iteration = state.solver.iterate(problem, state.goal)
-        state.action, nodes = iteration.action, state.nodes
+        state.action = iteration.action
         status, detail = iteration.failure or "running", iteration.detail
         if state.warm_action is not None:
             state.warm_action = max(state.warm_action, abs(iteration.action))
@@ -123,4 +125,4 @@ def _descent(
     else:
         path = lead.with_points(Descent.points)
     solver = Descent.begin(problem, path, dense, cold=guess is None and lead is None)
-    return CollocationState.first(solver, path, tol)
+    return CollocationState.first(solver, tol)

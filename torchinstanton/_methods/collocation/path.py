@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
-import torch
 from torch import Tensor
 
 from ..._problem.problem import Problem
 from ..base import Record
 from .mesh import Mesh
+
+# The accuracy at which a path is good enough to tell where its mesh is too coarse.
+ROUGH = 1e-3
 
 
 @dataclass
@@ -26,11 +28,6 @@ class Path(Record):
     def mesh(self) -> Mesh:
         return Mesh(self.edges, self.x.shape[1])
 
-    @property
-    def node_count(self) -> int:
-        """The Gauss points, and the two ends."""
-        return self.mesh.weights.numel() + 2
-
     def on(self, edges: Tensor) -> "Path":
         """The same path on other intervals. Beyond its own it waits where it is, unforced."""
         t = Mesh(edges, self.mesh.points).times
@@ -43,7 +40,13 @@ class Path(Record):
         return replace(self, x=self.mesh.evaluate(self.x, t), p=self.mesh.evaluate(self.p, t))
 
     def bisected(self) -> "Path":
-        return self.on(self.mesh.split(torch.full_like(self.mesh.widths, 2, dtype=torch.long)))
+        return self.subdivided(self.mesh.bisected())
+
+    def subdivided(self, edges: Tensor) -> "Path":
+        """A faster `on`, for `edges` that include the present ones."""
+        parents, matrices = self.mesh.subdivision(Mesh(edges, self.mesh.points))
+        x, p = matrices @ self.x[parents], matrices @ self.p[parents]
+        return replace(self, edges=edges, x=x, p=p)
 
 
 @dataclass
@@ -94,6 +97,11 @@ class Solver(Record, ABC):
     """
 
     calibration: ClassVar[float] = 1.0
+
+    @property
+    @abstractmethod
+    def mesh(self) -> Mesh:
+        """The current mesh."""
 
     @abstractmethod
     def iterate(self, problem: Problem, goal: Goal) -> Iteration:

@@ -13,8 +13,7 @@ _MOST_STEPS = 24
 
 def escape(expansion: Expansion, gain: float) -> Value | None:
     """A point along the direction of most negative curvature that is lower by `gain`."""
-    curvature, direction = _lowest_curvature(expansion, expansion.gradient[:0])
-    return _walk(expansion.value, direction, gain) if curvature < 0 else None
+    return _descend(expansion, expansion.gradient[:0], gain)
 
 
 def break_symmetry(expansion: Expansion, gain: float) -> Value | None:
@@ -26,14 +25,16 @@ def break_symmetry(expansion: Expansion, gain: float) -> Value | None:
     rows = (expansion.value.velocity / units).flatten(0, 1)
     _, strengths, span = torch.linalg.svd(rows[:: max(1, len(rows) // 32)], full_matrices=False)
     span = span[strengths > 1e-3 * strengths[0]]
-    if len(span) == len(units):
-        return None
-    curvature, direction = _lowest_curvature(expansion, span)
+    return None if len(span) == len(units) else _descend(expansion, span, gain)
+
+
+def _descend(expansion: Expansion, excluded: Tensor, gain: float) -> Value | None:
+    curvature, direction = _lowest_curvature(expansion, excluded)
     return _walk(expansion.value, direction, gain) if curvature < 0 else None
 
 
 def _walk(origin: Value, direction: Tensor, gain: float) -> Value | None:
-    best = farthest = origin
+    best, under_way = origin, False
     # At rest nothing sets a scale, and the first lengths are lost in rounding.
     gain = max(gain, 1e-60)
     length = math.sqrt(gain) / 64
@@ -41,9 +42,9 @@ def _walk(origin: Value, direction: Tensor, gain: float) -> Value | None:
         sides = (origin.nodes + length * direction, origin.nodes - length * direction)
         trial = min(map(origin.functional.evaluate, sides), key=lambda value: value.height)
         if trial.height <= best.height + max(gain, 1e-20 * length):
-            best, farthest = min(best, trial, key=lambda value: value.height), trial
+            best, under_way = min(best, trial, key=lambda value: value.height), True
             length *= 2 if abs(trial.height - origin.height) > gain / 16 else 4
-        elif farthest is origin:
+        elif not under_way:
             length /= 16
         else:
             break

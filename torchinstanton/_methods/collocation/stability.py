@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._problem.problem import Problem
 from ..anderson import Anderson
-from .modal import ModalEquations, as_modes, as_real
+from .modal import ModalEquations, ModalSystem, as_modes, as_real
 from .path import Path
 
 # A symmetry of the problem gives a ratio of 1, to the accuracy of the fine measurement.
@@ -31,9 +31,10 @@ def _norm(rows: Tensor) -> Tensor:
 class _Linearisation:
     """Second derivatives of H along the path, by differences of first ones in bounded chunks."""
 
-    def __init__(self, problem: Problem, path: Path, memory: int, tolerance: float) -> None:
+    def __init__(self, system: ModalSystem, path: Path, memory: int, tolerance: float) -> None:
+        problem = system.problem
         self.problem, self.path, self.tolerance = problem, path, tolerance
-        self.equations = ModalEquations(problem, path.mesh)
+        self.equations = ModalEquations(system, path.mesh)
         self.x, self.p = path.x.flatten(0, 1), path.p.flatten(0, 1)
         self.last = path.mesh.element.right @ path.x[-1]
         self.slope = problem.observe(self.last)[1]
@@ -90,28 +91,29 @@ class _Linearisation:
         self, image: Callable[[Tensor], Tensor], modes: Tensor, history: Anderson, tolerance: float
     ) -> Tensor:
         history.forget_last()
-        roots = self.equations.weights(modes).sqrt()
+        roots = self.equations.weights.sqrt()
         for _ in range(_MOST_SWEEPS if modes.any() else 0):
             new = image(modes)
-            residual, whole = as_real(new - modes).mul_(roots), as_real(new) * roots
+            residual, whole = as_real((new - modes).mul_(roots)), as_real(new * roots)
             modes = as_modes(history.mix(as_real(new), residual), new)
             if not residual @ residual > tolerance**2 * (whole @ whole):
                 break
         return modes
 
 
-def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tuple[float, Path]:
+def largest_ratio(system: ModalSystem, path: Path, memory: int, rough: bool) -> tuple[float, Path]:
     """The largest ratio found, and the path pushed in its direction.
 
     Args:
         rough: Whether to settle for a few percent. Any looser, and instabilities are missed.
     """
+    problem = system.problem
     part = _forced_part(problem, path)
     part = part.with_points(3) if rough else part
-    linearisation = _Linearisation(problem, part, memory, 0.025 if rough else 1e-3)
+    linearisation = _Linearisation(system, part, memory, 0.025 if rough else 1e-3)
     equations, linear = linearisation.equations, problem.linear
     p = linear.to_modes(part.p, dual=True)
-    norm = equations.dot(p, equations.forcing(part.x, p)).sqrt()
+    norm = equations.dot(p, equations.forcing(p, part.x)).sqrt()
     # An event's observable stays put, to first order, along directions orthogonal to p.
     fixed = [] if problem.end.level is None else [p / norm]
     directions: list[Tensor] = []
@@ -119,19 +121,17 @@ def largest_ratio(problem: Problem, path: Path, memory: int, rough: bool) -> tup
     ends: list[Tensor] = []
     ratios = norm.new_zeros(_MOST_DIRECTIONS, _MOST_DIRECTIONS)
     values, mixtures = norm.new_zeros(0), ratios[:1, :1]
-    direction, sizes = _random_direction(problem, part), 1.0
-    variances = problem.noise.variances(problem.start)
-    forced_modes = float(variances.sum() ** 2 / variances.square().sum())
+    direction, sizes, component = random_direction(problem, part), 1.0, least_component(problem)
     for count in range(_MOST_DIRECTIONS):
-        forcing = equations.forcing(part.x, direction)
+        forcing = equations.forcing(direction, part.x)
         if earlier := fixed + directions:
             overlaps = torch.stack(equations.dots(forcing, *earlier)).to(direction.dtype)
             direction = direction - torch.tensordot(overlaps, torch.stack(earlier), 1)
-        forcing = equations.forcing(part.x, direction)
+        forcing = equations.forcing(direction, part.x)
         size = float(equations.dot(direction, forcing).sqrt())
         sizes *= size if count else 1.0
         # Lanczos' polynomial at 1 is the factor by which an unstable direction has been amplified.
-        amplified = float((1 - values).prod()) > 8 * math.sqrt(2 * forced_modes) * sizes
+        amplified = float((1 - values).prod()) * component > sizes
         if not size > 0 or amplified or (count and values[-1] > 1.5):
             break
         directions.append(direction / size)
@@ -162,7 +162,14 @@ def _forced_part(problem: Problem, path: Path) -> Path:
     return Path(path.edges[first:], path.x[first:], path.p[first:], path.multiplier)
 
 
-def _random_direction(problem: Problem, path: Path) -> Tensor:
+def least_component(problem: Problem) -> float:
+    """An eighth of the share that `random_direction` typically has of any one direction."""
+    variances = problem.noise.variances(problem.start)
+    forced_modes = float(variances.sum() ** 2 / variances.square().sum())
+    return 1 / (8 * math.sqrt(2 * forced_modes))
+
+
+def random_direction(problem: Problem, path: Path) -> Tensor:
     """A momentum in modes that has no symmetry, and is large while the path is forced."""
     p = path.p.flatten(0, 1)
     power = (p * problem.noise.apply(path.x.flatten(0, 1), p)).sum(1, keepdim=True).clamp(min=0)
