@@ -151,9 +151,10 @@ class Relaxation(Solver):
             return _SKETCH_RESIDUAL
         if power == 1 and goal.counts:
             return max(0.3 * goal.accuracy, 8 * problem.eps)
-        # The last mesh has the dearest iterations, so the one before it does more than its share.
-        share = 0.1 if goal.accuracy < ROUGH and not goal.final else 1 / 3
-        return max(math.sqrt(share * goal.accuracy), 8 * problem.eps)
+        # The path is less accurate than the action. It gets its digits before the last mesh, where
+        # iterations are cheaper.
+        ample = goal.final or goal.accuracy >= ROUGH
+        return max(math.sqrt(goal.accuracy / (3 if ample else 100)), 8 * problem.eps)
 
     def _resolve(self, problem: Problem, goal: Goal) -> bool:
         """Fits the number of modes to the goal. Returns whether it has grown."""
