@@ -133,6 +133,19 @@ def test_any_tolerance_is_met_and_the_estimate_holds(end, action, tol):
     assert_action(ti.solve(ti.Model(lambda x: -x - x**3), [0], end, tol=tol), action, tol)
 
 
+@pytest.mark.parametrize(("decay", "momentum"), [(1.0, 1e7), (1e-5, 2.0)])
+def test_a_linear_response_that_overshoots_a_millionfold_still_leads_to_the_answer(decay, momentum):
+    result = ti.solve(ti.Model(lambda x: -decay * x - x**3), [0], ti.Momentum([momentum]))
+    x = result.x[-1].item()
+    assert 2 * (decay * x + x**3) == pytest.approx(momentum, rel=1e-4)
+    assert result.action.item() == pytest.approx(decay * x**2 + x**4 / 2, rel=1e-5)
+
+
+def test_a_first_step_that_cannot_be_taken_is_not_mistaken_for_rest():
+    model = ti.Model(lambda x: -x - 1e300 * x**3)
+    assert not ti.solve(model, [0], ti.Momentum([1.0]), throw=False, max_iterations=8).converged
+
+
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])
 def test_a_loose_tolerance_holds_on_a_field(tol):
     assert_action(burgers_shock(-10.0, tol=tol), "25.272441", tol)

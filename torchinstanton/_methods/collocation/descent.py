@@ -216,7 +216,8 @@ class Descent(Solver):
             return False
         creep = problem.velocity(problem.start[None]).abs().max() * -self.edges[0]
         limit = 64 * problem.eps * problem.start.abs().max() + 4 * creep
-        return bool(self.nodes.abs().max() <= limit)
+        # A path that could not take its step is not at rest.
+        return bool(self.nodes.abs().max().clamp(min=0 if step.length else step.reach) <= limit)
 
     def _miss(self, problem: Problem) -> float:
         """How far the observable is from an event's level, relative to the way there."""

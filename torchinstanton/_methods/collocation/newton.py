@@ -21,6 +21,7 @@ class NewtonStep:
         scale: What errors are relative to: the action, unless that is lost in rounding.
         foreseen, gained: The fall of the merit in the quadratic model, and in fact.
         lag: The change of the action, which under a cost is not stationary.
+        reach: The largest change of a node that Newton's step asked for.
     """
 
     value: Value
@@ -34,6 +35,7 @@ class NewtonStep:
     foreseen: float
     gained: float
     lag: float
+    reach: float
 
 
 def newton_step(
@@ -48,8 +50,13 @@ def newton_step(
     old, functional = expansion.value, expansion.functional
     step, descent = expansion.newton_step(tolerance)
     speeds = old.velocity.square() @ (1 / functional.penalty.variances)
-    numbers = [old.action, (functional.mesh.weights * speeds).sum(), descent]
-    old_action, motion, slope = torch.stack(numbers).tolist()
+    numbers = [
+        old.action,
+        (functional.mesh.weights * speeds).sum(),
+        descent,
+        step.nodes.abs().max(),
+    ]
+    old_action, motion, slope, reach = torch.stack(numbers).tolist()
     if not math.isfinite(old.height + slope):
         return None
     rounding = 4 * expansion.problem.eps * (abs(old.height) + math.sqrt(abs(old_action) * motion))
@@ -71,6 +78,7 @@ def newton_step(
         foreseen=abs(slope) / 2,
         gained=old.height - new.height,
         lag=abs(action - old_action),
+        reach=reach,
     )
 
 

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import count
 
 from torch import Tensor
 
 from .expansion import Expansion, Step
 from .functional import Value
+
+_HALVINGS, _MOST_HALVINGS = 13, 200
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,8 @@ def search(
     curve, expansion = straight, straight.expansion
     # Without a factorisation a bend costs as much as a step, and pays only in a valley.
     bends = 3 if expansion.functional.dense or expansion.damping else 0
-    for halvings in range(14):
+    rise = math.inf
+    for halvings in count():
         length = 0.5**halvings
         curve = curve if halvings < 4 else straight
         best = curve.at(length)
@@ -71,8 +75,11 @@ def search(
             curve, best = bent, trial
         if share(best, length) > 0.1:
             break
-    else:
-        return origin, 0.0
+        # A rise that falls faster than the step is an overshoot, however short the step is by now.
+        earlier, rise = rise, best.height - origin.height
+        overshoots = rise > 100 * rounding and earlier >= 3 * rise
+        if halvings >= (_MOST_HALVINGS if overshoots else _HALVINGS):
+            return origin, 0.0
     if length == 1 and share(best, 1.0) > 1.2 and slope > max(negligible, 100 * rounding):
         # On an exponential tail, such as the wait at a saddle, Newton's step is too short.
         while length < 8 and (trial := curve.at(2 * length)).height < best.height - slope / 20:
