@@ -96,7 +96,7 @@ def test_a_closed_form_on_fewer_modes_leaves_the_answer(name):
     problem = posed(POLYNOMIAL[name][0], 256)
     run = begin(*problem)
     run.step(), run.step()
-    assert run.state.solver.plain.count < 64
+    assert run.state.solver.plain.count == 64
     result, expected = finished(run), without_shortcuts(*problem)
     assert run.state.solver.plain.stand_in is None
     assert result.action.item() == pytest.approx(expected.action.item(), rel=1e-6)
@@ -116,6 +116,15 @@ def test_a_term_that_the_probes_miss_is_in_the_answer(strength):
     assert run.state.solver.plain.stand_in is not None
     exact = math.tau * 2 * (2 + 2**4 / 40 + strength / 4)
     assert finished(run).action.item() == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_stiff_nonlinearity_does_not_make_a_finer_mesh_begin_again():
+    def cahn_hilliard(u):
+        return derivative(u + u**3 - derivative(u, 2) / 20, 2) - u / 10
+
+    run = begin(*posed(cahn_hilliard, 256, value=1.8), duration=1.5)
+    finished(run)
+    assert run.state.solver.restarts == 1
 
 
 def test_a_drift_that_refuses_the_probes_is_solved_all_the_same():

@@ -15,8 +15,9 @@ from .modal import ModalSystem, as_pairs
 _HISTORY_BYTES = 2**29
 _SHORTEST_HISTORY, _LONGEST_HISTORY, _MOST_CARRIED = 6, 60, 40
 _DAMPING = 0.7
-# The share of x that the core leaves out.
-_BEYOND_THE_CORE = 1e-4
+# The share of x that the core leaves out, and the most that it may leave out of the residual.
+_BEYOND_THE_CORE, _MOST_LEAK = 1e-5, 0.1
+_CHECK_EVERY = 3
 # Steps that shrink the residual by this factor need no acceleration.
 _FAST = 0.5
 
@@ -83,6 +84,12 @@ class Acceleration(Record):
             self.anderson, self.earlier = self._inherited(self.earlier, pairs.shape[4]), None
         elif not self.core:
             self.core, self.anderson = image.shape[3], Anderson(history_length(image.nbytes))
+        elif self.core < image.shape[3] and self.anderson.count % _CHECK_EVERY == 0:
+            needed = system.modes_that_hold(residual, _MOST_LEAK)
+            if needed > self.core:
+                # A stiff nonlinearity makes the plain iteration slow, or unstable, on the rest.
+                self.core = min(2 * needed, image.shape[3])
+                self.anderson = self._inherited(self, pairs.shape[4])
         index = system.slowest(self.core)
         damped = torch.lerp(as_pairs(path)[..., index, :], pairs[..., index, :], _DAMPING)
         mixed = self.anderson.mix(damped.flatten(), residual[..., index, :].float().flatten())

@@ -16,7 +16,8 @@ from ..._problem.problem import Problem
 from ..base import Record
 
 _MISFIT = 1e-4
-_FEWEST_MODES = 16
+# With fewer, the cost is all overhead.
+_FEWEST_MODES = 64
 
 
 def _remainder(problem: Problem, modes: Tensor) -> tuple[Tensor, Tensor]:
