@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._problem.problem import Problem, gradient
 from ..phi import phi_functions
-from .forced import forced_modes
+from .forced import forced_modes, real_rows
 from .march import march, row_norms
 from .mesh import fractions
-from .schemes import Scheme
+from .schemes import Scheme, combine
+from .tables import Table
+
+
+class _Tables(NamedTuple):
+    t: Tensor
+    steps: Table
+    kicks: Table
+    lags: Table
 
 
 class Equations:
@@ -29,16 +39,29 @@ class Equations:
         self.problem = problem
         self.linear = problem.linear
         self.forced = forced_modes(problem)
-        self.scheme = scheme
+        self.scheme = scheme(problem.linear)
         self.first = first
         self.zero = self.linear.to_modes(torch.zeros_like(problem.start))
         self._rates = self.linear.rates.to(self.zero.dtype)
+        self._latest: _Tables | None = None
 
-    def forward(self, t: Tensor, p: Tensor, x: Tensor, accuracy: float) -> bool:
-        """Overwrites `x` with the path that `p` drives. Returns False if it blows up."""
+    def _tables(self, t: Tensor) -> _Tables:
+        if self._latest is None or self._latest.t is not t:
+            self._latest = None
+            table = partial(Table, t=t[self.first :], dtype=self.zero.dtype)
+            self._latest = _Tables(
+                t,
+                table(self.scheme.step_weights, self.linear.rates),
+                table(self.scheme.kick_weights, self.forced.rates),
+                table(self.scheme.lag_weights, self.forced.rates),
+            )
+        return self._latest
+
+    def forward(self, t: Tensor, p: Tensor, x: Tensor, accuracy: float) -> int:
+        """Overwrites `x` with the path that `p` drives. Returns the nodes before any blow-up."""
         problem, linear, forced = self.problem, self.linear, self.forced
         entry = forced.embed(self.prelude(p[1], t[1])) if self.first else self.zero
-        h, p, x = t[self.first :].diff()[:, None], p[self.first :], x[self.first :]
+        tables, p, x = self._tables(t), p[self.first :], x[self.first :]
 
         def recurrence(steps: slice) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
             momenta = p[steps.start : steps.stop + 1]
@@ -50,11 +73,13 @@ class Equations:
                     drift = drift + forced.apply(momenta[nodes], y) - forcing[nodes]
                 return torch.addcmul(drift, self._rates, y, value=-1)
 
-            kicks = forced.embed(self.scheme(linear, forced.rates, h[steps]).kicks(forcing))
-            return self.scheme(linear, linear.rates, h[steps]).stepper(nonlinear, kicks, x.dtype)
+            weights = tables.steps[steps]
+            kicks = forced.embed(combine(tables.kicks[steps], forcing))
+            return weights[0], partial(self.scheme.rest, weights, nonlinear, kicks)
 
         floor = 1e-2 * row_norms(x[-1:])
-        return march(x, entry, recurrence, backward=False, accuracy=accuracy, floor=floor)
+        done = march(x, entry, recurrence, backward=False, accuracy=accuracy, floor=floor)
+        return self.first + done + 1
 
     def backward(
         self, t: Tensor, p: Tensor, x: Tensor, g: Tensor, end: Tensor, accuracy: float
@@ -64,7 +89,7 @@ class Equations:
         One factor of the term ½∂ₓ⟨p,ap⟩ is the given `p`, which keeps the equation linear.
         """
         problem, linear = self.problem, self.linear
-        h, p, x, g = t[self.first :].diff()[:, None], *(v[self.first :] for v in (p, x, g))
+        tables, p, x, g = self._tables(t), *(v[self.first :] for v in (p, x, g))
         rates = self._rates.conj_physical()
 
         def recurrence(steps: slice) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -77,17 +102,18 @@ class Equations:
                     field = field + problem.noise.apply(states, momenta) / 2
 
             def nonlinear(y: Tensor, nodes: slice) -> Tensor:
-                cotangents = torch.zeros_like(states)
-                cotangents[nodes] = linear.from_modes(y, dual=True)
+                padding = (0, 0, 1, 0) if nodes.start else (0, 0, 0, 1)
+                cotangents = torch.nn.functional.pad(linear.from_modes(y, dual=True), padding)
                 adjoint = linear.to_modes(gradient(field, states, cotangents)[nodes], dual=True)
                 return torch.addcmul(adjoint, rates, y, value=-1)
 
-            scheme = self.scheme(linear, linear.rates.conj(), h[steps].flip(0))
-            return scheme.stepper(nonlinear, None, g.dtype)
+            weights = tables.steps.adjoint(steps)
+            return weights[0], partial(self.scheme.rest, weights, nonlinear, None)
 
         end = linear.to_modes(end, dual=True)
         floor = 1e-6 * row_norms(end[None])
-        return march(g, end, recurrence, backward=True, accuracy=accuracy, floor=floor)
+        done = march(g, end, recurrence, backward=True, accuracy=accuracy, floor=floor)
+        return done == len(g) - 1
 
     def prelude(self, p: Tensor, time: Tensor) -> Tensor:
         """The linearised solution x − start = Qp, at the `time` when the momentum is `p`."""
@@ -100,21 +126,22 @@ class Equations:
 
     def overlaps(self, t: Tensor, x: Tensor, *momenta: Tensor) -> Tensor:
         """The matrix of ∫⟨p,aq⟩dt for all pairs of `momenta`, by the scheme's own rule."""
-        forced = self.forced
+        forced, tables = self.forced, self._tables(t)
+        weights = forced.weights.to(x.dtype)
         total = t.new_zeros(len(momenta), len(momenta))
         if self.first:
             rows = torch.stack([p[1] for p in momenta])
             entries = torch.stack([self.prelude(row, t[1]) for row in rows])
             total += forced.dot(rows[:, None], entries)
         for span in self.spans(len(t), self.first, len(forced.rates)):
-            scheme = self.scheme(self.linear, forced.rates, t[span].diff()[:, None])
-            lags = [scheme.lag(p[span]) for p in momenta]
+            steps = slice(span.start - self.first, span.stop - 1 - self.first)
+            kick_weights, lag_weights = tables.kicks[steps], tables.lags[steps]
+            lags = [combine(lag_weights, p[span]) for p in momenta]
             for column, q in enumerate(momenta):
-                forcing = forced.apply(q[span], x[span])
-                kicks = scheme.kicks(forcing)
+                forcing = weights * forced.apply(q[span], x[span])
+                kicks = combine(kick_weights, forcing)
                 for row, (p, lag) in enumerate(zip(momenta, lags, strict=True)):
-                    pieces = forced.dot(p[span][1:], kicks) + forced.dot(lag, forcing[:-1])
-                    total[row, column] += pieces.sum()
+                    total[row, column] += _inner(p[span][1:], kicks) + _inner(lag, forcing[:-1])
         return total
 
     def whiten(self, t: Tensor, x: Tensor, p: Tensor) -> Tensor:
@@ -152,6 +179,10 @@ class Equations:
         """Ranges of nodes that cover each step once, short enough for rows of `modes` numbers."""
         width = math.ceil(self.problem.chunk * len(self.zero) / modes)
         return (slice(low, low + width + 1) for low in range(first, nodes - 1, width))
+
+
+def _inner(rows: Tensor, others: Tensor) -> Tensor:
+    return real_rows(rows).flatten() @ real_rows(others).flatten()
 
 
 def trapezoid_weights(t: Tensor) -> Tensor:

@@ -45,6 +45,10 @@ class ForcedModes(ABC):
     def response(self, p: Tensor, rates: Tensor) -> Tensor:
         """Qp for one momentum, where Q solves the Lyapunov equation with these decaying rates."""
 
+    @abstractmethod
+    def drop_faint(self, p: Tensor, whitened: Tensor, size: float) -> None:
+        """Clears faint columns of `p` and its `whitened` form, of a length below `size` in all."""
+
     def dot(self, p: Tensor, forcing: Tensor) -> Tensor:
         return (self.weights * (p.conj() * forcing).real).sum(-1)
 
@@ -74,6 +78,12 @@ class _Independent(ForcedModes):
 
     def response(self, p: Tensor, rates: Tensor) -> Tensor:
         return self.variances / (-2 * rates.real) * p
+
+    def drop_faint(self, p: Tensor, whitened: Tensor, size: float) -> None:
+        columns = whitened.view(len(p), -1)
+        kept = columns.square().sum(0) > size**2 / columns.shape[1]
+        columns.mul_(kept)
+        real_rows(p).mul_(kept)
 
 
 class _Coupled(ForcedModes):
@@ -110,6 +120,9 @@ class _Coupled(ForcedModes):
             total += (tau * factors * self.apply(factors.conj() * p)).sum(0)
         return total * ((high - low) / count)
 
+    def drop_faint(self, p: Tensor, whitened: Tensor, size: float) -> None:
+        """Whitening mixes the columns, so none can be judged on its own."""
+
 
 def forced_modes(problem: Problem) -> ForcedModes:
     variances, diagonal = modal_variances(problem)
@@ -121,3 +134,8 @@ def forced_modes(problem: Problem) -> ForcedModes:
 def real_rows(modes: Tensor) -> Tensor:
     """A view with real and imaginary parts side by side."""
     return torch.view_as_real(modes).flatten(-2) if modes.is_complex() else modes
+
+
+def like_modes(rows: Tensor, modes: Tensor) -> Tensor:
+    """The inverse of `real_rows`, for rows that are as real or complex as `modes`."""
+    return torch.view_as_complex(rows.unflatten(-1, (-1, 2))) if modes.is_complex() else rows

@@ -9,22 +9,26 @@ from torch import Tensor
 
 from ..anderson import Anderson
 from ..base import Record
+from .carry import carry_momenta, carry_states
 from .equations import Equations
 from .forced import real_rows
-from .mesh import carry_momenta, carry_states, equal_arclength
+from .lesson import Lesson
+from .mesh import equal_arclength
 from .seed import escape_momentum
 
 HISTORY_BYTES = 2**29
 _LONGEST_HISTORY = 20
 _DAMPING = 0.5
 # The sweeps are this much more accurate than the residual, or their noise derails the acceleration.
-_INNER = 300
+_INNER = 100
 # Below this residual the iteration is close enough to linear to trust the extrapolation.
 _NEAR = 0.03
 # Steps may differ from those of equal arclength by this share.
 _UNEVEN = 0.03
 _MOST_REMESHES = 6
 _MOST_RETREATS = 20
+# Sweeps without progress before the lessons are dropped, and before a mesh is given up.
+_PATIENCE_WITH_LESSONS, _PATIENCE, _FINAL_PATIENCE = 6, 20, 80
 
 
 @dataclass
@@ -46,32 +50,11 @@ class Anchor(Record):
 
 
 @dataclass
-class Lesson(Record):
-    """What the acceleration has learnt about the sweeps on a coarser mesh, with the times `t`."""
-
-    t: Tensor
-    anderson: Anderson
-
-    def correction(self, equations: Equations, t: Tensor, x: Tensor, change: Tensor) -> Tensor:
-        """What that acceleration would add to the plain step, for a residual `change` on `t`."""
-        chunk = equations.problem.chunk
-        x, change = (carry_states(t, rows, self.t, chunk) for rows in (x, change))
-        residual = equations.whiten(self.t, x, change)
-        self.anderson.forget_last()
-        image = real_rows(change.zero_())
-        image.copy_(self.anderson.mix(image.flatten(), residual).view_as(image))
-        correction = carry_states(self.t, change, t, chunk)
-        # Before its own times a lesson knows nothing, and would swamp the tiny momentum there.
-        return correction.mul_((t >= self.t[equations.first])[:, None])
-
-
-@dataclass
 class Level(Record):
     """An iterate on one mesh. `Equations` describes `t`, `p`, `x` and `g`.
 
     Attributes:
         lessons: From the coarser meshes. They precondition this one, which then needs few sweeps.
-        warm: Whether it began close to its solution, so that its own lesson is sound.
         radius: The longest step allowed.
         retreats: The steps rejected since the last one was accepted.
         idle: The sweeps since the residual last fell below `best`.
@@ -95,7 +78,6 @@ class Level(Record):
     blow_ups: int = 0
     idle: int = 0
     remeshes: int = 0
-    warm: bool = False
 
     @classmethod
     def begin(cls, t: Tensor, p: Tensor, x: Tensor, g: Tensor, residual: float = 1.0) -> Self:
@@ -106,13 +88,16 @@ class Level(Record):
     def steps(self) -> int:
         return len(self.t) - 1
 
-    def iterate(self, equations: Equations, tol: float, patience: int) -> str:
-        """One forward and one backward sweep, and the update of p. Returns the status."""
+    def iterate(self, equations: Equations, tol: float, final: bool) -> str:
+        """One forward and one backward sweep, and the update of p. Returns the status.
+
+        A mesh that is not the `final` one updates p even if it has converged, for the next mesh.
+        """
         problem, t, p, x = equations.problem, self.t, self.p, self.x
-        accuracy = max(min(max(self.residual, tol) / _INNER, 3e-3), 4 * problem.eps)
+        accuracy = max(min(max(self.residual, 3 * tol) / _INNER, 3e-3), 4 * problem.eps)
         self.idle += 1
-        if not equations.forward(t, p, x, accuracy):
-            return self._blown_up()
+        if (reached := equations.forward(t, p, x, accuracy)) < len(t):
+            return self._blown_up(reached + 1)
         last = problem.start + equations.linear.from_modes(x[-1])
         value, slope = problem.observe(last)
         if not equations.backward(t, p, x, self.g, slope, accuracy):
@@ -144,17 +129,23 @@ class Level(Record):
         if self.residual < 0.9 * self.best:
             self.best, self.best_action, self.idle = self.residual, self.action, 0
         new_mesh = self._better_mesh(equations)
-        if self.residual <= tol and accuracy <= max(tol, 4 * problem.eps) and new_mesh is None:
+        accurate = accuracy <= max(tol / 3, 4 * problem.eps)
+        done = self.residual <= tol and accurate and new_mesh is None
+        if done and final:
             return "converged"
-        if self.idle > patience:
+        if not done and self.idle > (_FINAL_PATIENCE if final else _PATIENCE):
             return self._failure(level is not None)
 
+        if self.lessons and self.idle >= _PATIENCE_WITH_LESSONS:
+            self._forget()
+        # The sweeps can amplify rounding errors that break a symmetry, faster than they are learnt.
+        equations.forced.drop_faint(change, residual, scale * min(1e6 * problem.eps, tol / 10))
         penalty = 1.5 * abs(multiplier)
         self.anchor = Anchor(p, size, merit(penalty), penalty, near=self.residual < _NEAR)
         self._advance(equations, change, residual, math.sqrt(max(energy, 0)))
         if new_mesh is not None:
             self.move(equations, new_mesh)
-        return "running"
+        return "converged" if done else "running"
 
     def _advance(self, equations: Equations, change: Tensor, residual: Tensor, norm: float) -> None:
         anchor = self.anchor
@@ -178,18 +169,26 @@ class Level(Record):
         self.radius = max(self.radius, (1.2 if self.retreats else 2) * anchor.stride)
         self.retreats = 0
 
+    def _forget(self) -> None:
+        self.lessons = []
+        self.anderson = Anderson(self.anderson.memory)
+
     def _retreat(self, share: float) -> str:
         """Keeps only a `share` of the last step."""
         self.retreats += 1
         if self.retreats == 2:
-            self.lessons = []
-            self.anderson = Anderson(self.anderson.memory)
+            self._forget()
         self.p = self.anchor.p + share * (self.p - self.anchor.p)
         self.radius = self.anchor.stride = share * self.anchor.stride
         return "running" if self.retreats <= _MOST_RETREATS else "diverged"
 
-    def _blown_up(self) -> str:
+    def _blown_up(self, reached: int | None = None) -> str:
+        """Retreats from a momentum that is too large within its first `reached` nodes."""
         self.blow_ups += 1
+        if math.isinf(self.anchor.size):
+            # A new mesh has nothing to fall back on. At first, the later momentum is spared.
+            self.anchor.p = self.p.clone()
+            self.anchor.p[: reached if self.retreats < 2 else None] = 0
         return self._retreat(0.3) if self.p.any() else "diverged"
 
     def _without_slope(self, equations: Equations, last: Tensor, energy: float, gap: float) -> str:
@@ -231,6 +230,8 @@ class Level(Record):
         uneven = float(((t[1:].diff() / self.t[1:].diff()).log().abs() * care).max())
         if not max(_UNEVEN, min(20 * self.residual, 1.5)) < uneven < math.inf:
             return None
+        # Along a neutral mode, an unsettled start of the path can ask for absurdly early times.
+        t[:-1].clamp_(min=2 * self.t[:-1] + self.t[1])
         self.remeshes += self.residual < _NEAR
         if uneven > 0.3:
             self.anderson = Anderson(self.anderson.memory)
@@ -238,10 +239,9 @@ class Level(Record):
 
     def move(self, equations: Equations, t: Tensor) -> None:
         """Carries the iterate to other times, one path at a time to spare memory."""
-        chunk = equations.problem.chunk
-        self.p = carry_momenta(self.t, self.p, t, equations.forced.rates, chunk)
-        self.x = carry_states(self.t, self.x, t, chunk)
-        self.g = carry_momenta(self.t, self.g, t, equations.linear.rates, chunk)
+        self.p = carry_momenta(self.t, self.p, t, equations.forced.rates)
+        self.x = carry_states(self.t, self.x, t)
+        self.g = carry_states(self.t, self.g, t)
         self.t, self.anchor = t, Anchor(torch.zeros_like(self.p))
         self.anderson.forget_last()
         if self.residual < _NEAR:

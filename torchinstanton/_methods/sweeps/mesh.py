@@ -1,4 +1,4 @@
-"""Placing the nodes at equal arclength, and carrying a path to new nodes."""
+"""Placing the nodes at equal arclength."""
 
 import math
 
@@ -45,42 +45,6 @@ def equal_arclength(
     times = torch.where((age < wanted_age).flip(0), offset - (age + ramp).exp().flip(0), times)
     times[-1] = 0
     return from_fixed_point(times)
-
-
-def carry_states(t: Tensor, x: Tensor, times: Tensor, chunk: int) -> Tensor:
-    """The rows `x` at other `times`, by linear interpolation."""
-    finite = int(t[0].isinf())
-    result = x.new_zeros(len(times), x.shape[1])
-    for part, at in zip(result[finite:].split(chunk), times[finite:].split(chunk), strict=True):
-        later, _, share = _locate(t[finite:], at)
-        torch.lerp(x[finite:][later], x[finite:][later - 1], share.to(x.dtype), out=part)
-    return result
-
-
-def carry_momenta(t: Tensor, p: Tensor, times: Tensor, rates: Tensor, chunk: int) -> Tensor:
-    """The rows `p` at other `times`. Only what the linear equation leaves out is interpolated."""
-    first, finite = int(t[0].isinf()), int(times[0].isinf())
-    t, p, rates = t[first:], p[first:], rates.conj()
-    result = p.new_zeros(len(times), p.shape[1])
-    for part, at in zip(result[finite:].split(chunk), times[finite:].split(chunk), strict=True):
-        later, h, share = _locate(t, at)
-        z = rates * h
-        decay = z.real.clamp(max=-1e-12)
-        shape = (share * decay).expm1() / decay.expm1()
-        torch.add(((share * z).exp() - shape * z.exp()) * p[later], shape * p[later - 1], out=part)
-    early = int((times < t[0]).sum())
-    ages = times[finite:early, None]
-    # Neutral modes fade like a power of t. Too small a momentum is safer than too large a one.
-    fading = torch.minimum(rates.real * (t[0] - ages), 2 * (t[0] / ages).log())
-    result[finite:early] *= ((rates - rates.real) * (t[0] - ages) + fading).exp()
-    return result
-
-
-def _locate(t: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The next node after each time, the step that ends there, and the share of it that is left."""
-    later = torch.searchsorted(t, times).clamp(1, len(t) - 1)
-    h = t[later] - t[later - 1]
-    return later, h[:, None], ((t[later] - times) / h).clamp(0, 1)[:, None]
 
 
 def from_fixed_point(times: Tensor) -> Tensor:

@@ -13,18 +13,14 @@ from torch import Tensor
 
 from ..._problem.problem import Problem
 from ..base import Guess, Method, Progress, Record, Solution
+from .carry import carry_momenta, carry_states
 from .equations import Equations, trapezoid_weights
-from .level import HISTORY_BYTES, Lesson, Level
-from .mesh import (
-    carry_momenta,
-    carry_states,
-    equal_arclength,
-    fractions,
-    from_fixed_point,
-    graded_times,
-)
+from .lesson import Lesson
+from .level import HISTORY_BYTES, Level
+from .mesh import equal_arclength, fractions, from_fixed_point, graded_times
 from .schemes import SCHEMES
 from .seed import timed
+from .tables import TABLES_BYTES
 
 _FEWEST_STEPS, _COARSEST, _REFINEMENT = 4, 32, 4
 
@@ -36,6 +32,7 @@ class SweepState(Record):
     Attributes:
         ladder: The numbers of steps that are still to come.
         origin: What a mesh starts from: the last converged one, or else the user's `guess`.
+        earlier: The times and the momenta of the mesh that converged before `origin`.
         rungs, actions: The steps and the action of each converged mesh.
     """
 
@@ -43,6 +40,7 @@ class SweepState(Record):
     ladder: list[int]
     guess: list[Tensor] | None
     origin: Level | None = None
+    earlier: list[Tensor] | None = None
     rungs: list[int] = field(default_factory=list)
     actions: list[float] = field(default_factory=list)
     equations: Equations | None = field(default=None, init=False)
@@ -65,6 +63,7 @@ def _extrapolated_error(meshes: list[tuple[int, float]], order: float) -> float:
 
 class _Sweep(Method[SweepState]):
     default_iterations = 1000
+    state_version = 2
     _first_finite: ClassVar[int]
 
     def __init__(self, steps: int, scheme: str) -> None:
@@ -95,7 +94,7 @@ class _Sweep(Method[SweepState]):
 
     def memory(self, size: int) -> float:
         path = 8.0 * size * (self.steps + 1)
-        return 6 * path + min(20 * path, HISTORY_BYTES)
+        return 6 * path + min(20 * path, HISTORY_BYTES) + min(7 * path, TABLES_BYTES)
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> SweepState:
         if problem.end.point is not None:
@@ -122,11 +121,13 @@ class _Sweep(Method[SweepState]):
         # The other meshes need no more accuracy than they have.
         slack = 0.05 if problem.end.level is None else 20.0
         goal = tol if final else max(tol, min(slack / level.steps**2, 1e-2))
-        status = level.iterate(equations, goal, patience=80 if final else 20)
+        status = level.iterate(equations, goal, final)
         if final or status == "running":
             detail = "" if status in ("running", "converged") else self._detail(status, level)
             return Progress(level.action, level.residual, level.steps + 1, status, detail)
         if status == "converged":
+            if state.origin is not None:
+                state.earlier = [state.origin.t, state.origin.p]
             state.origin, state.guess = level, None
             state.rungs.append(level.steps)
             state.actions.append(level.action)
@@ -140,9 +141,9 @@ class _Sweep(Method[SweepState]):
         if state.origin is None:
             state.level = self._first_level(equations, steps, state.guess)
         else:
-            state.level = self._next_level(equations, steps, state.origin)
+            state.level = self._next_level(equations, steps, state.origin, state.earlier)
         if not state.ladder:
-            state.origin = None
+            state.origin = state.earlier = None
         return Progress(level.action, level.residual, level.steps + 1)
 
     def finish(self, problem: Problem, state: SweepState) -> Solution:
@@ -189,20 +190,27 @@ class _Sweep(Method[SweepState]):
         if guess is not None:
             times, _, momenta = guess
             modes = equations.linear.to_modes(momenta, dual=True)[:, forced.index]
-            p = carry_momenta(times, modes, t, forced.rates, equations.problem.chunk)
+            p = carry_momenta(times, modes, t, forced.rates)
         return Level.begin(t, p, x, torch.zeros_like(x))
 
-    def _next_level(self, equations: Equations, steps: int, origin: Level) -> Level:
-        t, chunk = self._refine(equations, steps, origin), equations.problem.chunk
-        p = carry_momenta(origin.t, origin.p, t, equations.forced.rates, chunk)
-        x = carry_states(origin.t, origin.x, t, chunk)
-        g = carry_momenta(origin.t, origin.g, t, equations.linear.rates, chunk)
-        expected = min(1.0, 1000 / min(steps, origin.steps) ** equations.scheme.order)
+    def _next_level(
+        self, equations: Equations, steps: int, origin: Level, earlier: list[Tensor] | None
+    ) -> Level:
+        t, order = self._refine(equations, steps, origin), equations.scheme.order
+        p, rates = origin.p, equations.forced.rates
+        if earlier is not None and (fewer := len(earlier[0]) - 1) < origin.steps < steps:
+            # Richardson extrapolation, not to the limit but to the error that the new mesh has.
+            coarser, finer = (origin.steps / fewer) ** order, (origin.steps / steps) ** order
+            gained = p - carry_momenta(earlier[0], earlier[1], origin.t, rates)
+            p = p + gained * ((1 - finer) / (coarser - 1))
+        p = carry_momenta(origin.t, p, t, rates)
+        x, g = (carry_states(origin.t, rows, t) for rows in (origin.x, origin.g))
+        expected = min(1.0, 100 / min(steps, origin.steps) ** order)
         level = Level.begin(t, p, x, g, expected)
         level.multiplier, level.action = origin.multiplier, origin.action
-        if origin.warm and origin.anderson.count:
-            level.lessons = [*origin.lessons, Lesson(origin.t, origin.anderson)]
-        level.warm = True
+        level.lessons = list(origin.lessons)
+        if origin.anderson.count:
+            level.lessons.append(Lesson.learn(origin.t, origin.anderson))
         return level
 
     def _discretisation_error(self, problem: Problem, state: SweepState) -> float:

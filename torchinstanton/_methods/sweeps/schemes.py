@@ -12,6 +12,8 @@ from ..phi import phi_functions
 
 # The nonlinear term at the nodes `slice` of a window, in the order of the march.
 Nonlinear = Callable[[Tensor, slice], Tensor]
+# Each has a row for each step and a column for each mode.
+Weights = tuple[Tensor, ...]
 _BEFORE, _AFTER = slice(None, -1), slice(1, None)
 
 # Weights that are not analytic in the rates lose this factor of accuracy in a skewed basis.
@@ -29,80 +31,90 @@ class Scheme(ABC):
     # The longest step that is stable along a neutral mode, as a share of the time before the end.
     growth: ClassVar[float]
 
-    def __init__(self, linear: LinearPart, rates: Tensor, h: Tensor) -> None:
+    def __init__(self, linear: LinearPart) -> None:
         self.linear = linear
-        self.h = h
-        self.z = rates * h
 
-    @property
-    def _decay(self) -> Tensor:
-        return self.z.real.clamp(max=0) * (self.linear.condition < _MOST_SKEWED)
+    def _decay(self, z: Tensor) -> Tensor:
+        return z.real.clamp(max=0) * (self.linear.condition < _MOST_SKEWED)
 
     @abstractmethod
-    def stepper(
-        self, nonlinear: Nonlinear, kicks: Tensor | None, dtype: torch.dtype
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The factors and the rest of the recurrence, for `march`."""
+    def step_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        """The factor by which the linear part carries a state, then those that `rest` needs."""
 
     @abstractmethod
-    def kicks(self, forcing: Tensor) -> Tensor:
-        """The displacement that each step gets from the `forcing`, which is given at the nodes."""
+    def rest(
+        self, weights: Weights, nonlinear: Nonlinear, kicks: Tensor | None, y: Tensor
+    ) -> Tensor:
+        """What a step from each row of `y` adds to the factor times that row."""
 
     @abstractmethod
-    def lag(self, p: Tensor) -> Tensor:
-        """The integral over each step of the part of p that the linear equation leaves out."""
+    def kick_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        """For `combine`: the displacement that each step gets from a forcing."""
+
+    @abstractmethod
+    def lag_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        """For `combine`: the integral of the part of p that the linear equation leaves out."""
+
+
+def combine(weights: Weights, rows: Tensor) -> Tensor:
+    """For each step, the weighted sum of the `rows` at its earlier and its later node."""
+    earlier, later = weights
+    return (earlier * rows[:-1]).addcmul_(later, rows[1:])
 
 
 class Euler(Scheme):
     order, growth = 1, 0.2
 
-    def stepper(
-        self, nonlinear: Nonlinear, kicks: Tensor | None, dtype: torch.dtype
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        slope = (self.h * phi_functions(self.z)[0]).to(dtype)
+    def step_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        z = rates * h
+        return z.exp(), h * phi_functions(z)[0]
 
-        def rest(y: Tensor) -> Tensor:
-            move = slope * nonlinear(y, _BEFORE)
-            return move if kicks is None else move.add_(kicks)
+    def rest(
+        self, weights: Weights, nonlinear: Nonlinear, kicks: Tensor | None, y: Tensor
+    ) -> Tensor:
+        move = weights[1] * nonlinear(y, _BEFORE)
+        return move if kicks is None else move.add_(kicks)
 
-        return self.z.exp().to(dtype), rest
-
-    def kicks(self, forcing: Tensor) -> Tensor:
+    def kick_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        z = rates * h
         # The slowest mode is not stiff, and gets Euler's plain rule.
-        excess = (self._decay + (self.linear.slowest_decay or 0) * self.h).clamp(max=0)
-        return self.h * phi_functions(self.z + excess)[0] * forcing[1:]
+        excess = (self._decay(z) + (self.linear.slowest_decay or 0) * h).clamp(max=0)
+        return torch.zeros_like(h), h * phi_functions(z + excess)[0]
 
-    def lag(self, p: Tensor) -> Tensor:
-        return torch.zeros_like(p[1:])
+    def lag_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        return torch.zeros_like(h), torch.zeros_like(h)
 
 
 class Heun(Scheme):
     order, growth = 2, 0.5
 
-    def stepper(
-        self, nonlinear: Nonlinear, kicks: Tensor | None, dtype: torch.dtype
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        factors = self.z.exp().to(dtype)
-        slope, bend = ((self.h * phi).to(dtype) for phi in phi_functions(self.z))
+    def step_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        z = rates * h
+        first, second = phi_functions(z)
+        return z.exp_(), first.mul_(h), second.mul_(h)
 
-        def rest(y: Tensor) -> Tensor:
-            before = nonlinear(y, _BEFORE)
-            move = slope * before if kicks is None else torch.addcmul(kicks, slope, before)
-            after = nonlinear(torch.addcmul(move, factors, y), _AFTER)
-            return move.addcmul_(bend, after.sub_(before))
+    def rest(
+        self, weights: Weights, nonlinear: Nonlinear, kicks: Tensor | None, y: Tensor
+    ) -> Tensor:
+        factors, slope, bend = weights
+        before = nonlinear(y, _BEFORE)
+        move = slope * before if kicks is None else torch.addcmul(kicks, slope, before)
+        after = nonlinear(torch.addcmul(move, factors, y), _AFTER)
+        return move.addcmul_(bend, after.sub_(before))
 
-        return factors, rest
-
-    def kicks(self, forcing: Tensor) -> Tensor:
+    def kick_weights(self, rates: Tensor, h: Tensor) -> Weights:
         # Exact for a constant plus a multiple of the mode's own decay.
-        decay, (first, second) = self._decay, phi_functions(self.z)
-        fitted = (phi_functions(self.z + decay)[0] - first) / decay.expm1()
+        z = rates * h
+        decay, (first, second) = self._decay(z), phi_functions(z)
+        fitted = (phi_functions(z + decay)[0] - first) / decay.expm1()
         earlier = torch.where(decay < -1e-6, fitted, first - second)
-        return self.h * (first * forcing[1:] - earlier * forcing.diff(dim=0))
+        return h * earlier, h * (first - earlier)
 
-    def lag(self, p: Tensor) -> Tensor:
-        first, second = phi_functions(self._decay)
-        return self.h * second / first * (p[:-1] - self.z.conj().exp() * p[1:])
+    def lag_weights(self, rates: Tensor, h: Tensor) -> Weights:
+        z = rates * h
+        first, second = phi_functions(self._decay(z))
+        earlier = h * second / first
+        return earlier, -earlier * z.conj().exp()
 
 
 SCHEMES: dict[str, type[Scheme]] = {"euler": Euler, "heun": Heun}
