@@ -8,6 +8,8 @@ import pytest
 import torch
 
 import torchinstanton as ti
+from torchinstanton._methods.sweeps import march, tables
+from torchinstanton._methods.sweeps.carry import carry_momenta, carry_states
 from torchinstanton.models import Burgers, KdV, OrnsteinUhlenbeck, Phi4
 
 KINDS = ["arclength", "time"]
@@ -248,6 +250,112 @@ def test_a_cost_that_is_unbounded_below_is_reported():
     model, cost = ti.Model(lambda x: -x), ti.Cost(lambda x: -x[:, 0] - x[:, 0] ** 4)
     result = ti.solve(model, [0.0], cost, method=ti.ArclengthSweep(32), throw=False)
     assert (result.converged, result.status) == (False, "diverged")
+
+
+@pytest.mark.parametrize("backward", [False, True])
+@pytest.mark.parametrize("size", [2, 600])
+def test_windows_solve_a_nonlinear_recurrence_from_a_poor_guess(size, backward):
+    rates = torch.logspace(-0.5, 1, size, dtype=torch.float64)
+    factors = (-rates * torch.linspace(0.5, 2, 200, dtype=torch.float64)[:, None]).exp()
+
+    def rest(y):
+        return 0.1 * y.roll(1, -1).cos()
+
+    exact = [torch.ones_like(rates)]
+    for factor in factors:
+        exact.append(factor * exact[-1] + rest(exact[-1]))
+    path = torch.full((201, size), 1e3, dtype=torch.float64)
+
+    def recurrence(steps):
+        return factors.flip(0)[steps].flip(0) if backward else factors[steps], rest
+
+    settings = {"backward": backward, "accuracy": 1e-11, "floor": rates.new_zeros(1)}
+    assert march.march(path, exact[0], recurrence, **settings) == 200
+    assert ((path.flip(0) if backward else path) - torch.stack(exact)).abs().max() < 1e-9
+
+
+def test_a_march_tells_how_far_it_came_before_a_blow_up():
+    # y[i] = 2^(2^i), which is 3e38 for i = 7 and 1e77 for i = 8.
+    path = torch.zeros(33, 1, dtype=torch.float64)
+
+    def recurrence(steps):
+        return torch.zeros_like(path[steps]), torch.square
+
+    settings = {"backward": False, "accuracy": 1e-9, "floor": path.new_zeros(1)}
+    assert march.march(path, path[0] + 2, recurrence, **settings) == 7
+    assert path[7] == 2.0**128
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_windows_and_stored_weights_give_the_path_of_single_steps(kind, monkeypatch):
+    def solve():
+        model = KdV(32, viscosity=0.5)
+        event, method = ti.Event(model.height(), 0.5), sweep(kind, 16, t_min=-4)
+        return ti.solve(model, rest(32), event, method=method, tol=1e-8)
+
+    batched = solve()
+    monkeypatch.setattr(march, "_MOST_STEPS", 1)
+    monkeypatch.setattr(tables, "TABLES_BYTES", 0)
+    single = solve()
+    # Equal arclength fixes the times only roughly, so two runs may stop on different meshes.
+    gap = (batched.t - single.t)[1:].abs().max()
+    assert gap < 0.01
+    assert (batched.x - single.x).abs().max() < 1e-7 + gap
+    assert (batched.p - single.p).abs().max() < 1e-7 + gap
+
+
+def uneven_times(steps):
+    return -(2 * torch.linspace(1, 0, steps + 1, dtype=torch.float64)).sinh()
+
+
+def test_states_are_carried_exactly_if_cubic_and_vanish_before_their_times():
+    def cubic(t):
+        return torch.stack([t**3 - t, 1j * t**2 + 2], 1)
+
+    t, times = uneven_times(12), torch.linspace(-4, 0, 41, dtype=torch.float64)
+    exact = cubic(times) * (times >= t[0])[:, None]
+    assert (carry_states(t, cubic(t), times) - exact).abs().max() < 1e-12
+
+
+def test_momenta_are_carried_exactly_if_linear_and_else_at_third_order():
+    rates = torch.tensor([0, -1 + 3j, -1000], dtype=torch.complex128)
+
+    def miss(steps, source):
+        t, times = uneven_times(steps), uneven_times(4 * steps)[2 * steps :]
+        given, exact = (
+            (-rates.conj() * at[:, None]).exp() + source * at[:, None].exp() for at in (t, times)
+        )
+        return (carry_momenta(t, given, times, rates) - exact).abs().amax(0)
+
+    assert miss(64, 0).max() < 1e-12
+    assert order([64, 256], [miss(64, 1)[0], miss(256, 1)[0]]) > 2.8
+
+
+def test_extrapolation_starts_a_fine_mesh_closer_than_the_last_mesh_was():
+    def first_residual(history, steps):
+        return history["residual"][history["nodes"] == steps + 1][0]
+
+    method = ti.TimeSweep(4096, -2)
+    result = ti.solve(QUARTIC, [0.0], ti.Momentum([4]), duration=2, method=method, tol=1e-9)
+    # Without it, each mesh would start 16 times closer than the one before.
+    assert first_residual(result.history, 4096) < first_residual(result.history, 256) / 16**2 / 10
+
+
+@pytest.mark.slow
+def test_rounding_does_not_break_the_symmetry_of_a_steep_front():
+    result = burgers(-10, ti.ArclengthSweep(128))
+    assert (result.x + result.x.flip(1).roll(1, 1)).abs().max() < 1e-9
+    assert result.iterations < 45
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "steps", "points"), [("arclength", 512, 256), ("time", 4096, 512)]
+)
+def test_a_neutral_mode_does_not_derail_the_finer_meshes(kind, steps, points):
+    result, exact = phi4(sweep(kind, steps, t_min=-100), points)
+    assert error(result, exact) < 0.01
+    assert result.iterations < 60
 
 
 @pytest.mark.slow

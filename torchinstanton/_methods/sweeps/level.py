@@ -21,6 +21,8 @@ _LONGEST_HISTORY = 20
 _DAMPING = 0.5
 # The sweeps are this much more accurate than the residual, or their noise derails the acceleration.
 _INNER = 100
+# Those that may be the last are more accurate still, since their error stays in the action.
+_INNER_AT_LAST = 300
 # Below this residual the iteration is close enough to linear to trust the extrapolation.
 _NEAR = 0.03
 # Steps may differ from those of equal arclength by this share.
@@ -94,7 +96,8 @@ class Level(Record):
         A mesh that is not the `final` one updates p even if it has converged, for the next mesh.
         """
         problem, t, p, x = equations.problem, self.t, self.p, self.x
-        accuracy = max(min(max(self.residual, 3 * tol) / _INNER, 3e-3), 4 * problem.eps)
+        inner = _INNER_AT_LAST if final and self.residual < 30 * tol else _INNER
+        accuracy = max(min(max(self.residual, tol) / inner, 3e-3), 4 * problem.eps)
         self.idle += 1
         if (reached := equations.forward(t, p, x, accuracy)) < len(t):
             return self._blown_up(reached + 1)
