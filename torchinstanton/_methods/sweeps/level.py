@@ -18,7 +18,9 @@ from .seed import escape_momentum
 
 HISTORY_BYTES = 2**29
 _LONGEST_HISTORY = 20
-_DAMPING = 0.5
+# The share of the plain step that is taken. Lessons take care of the directions that overshoot,
+# except for neutral modes, whose path reaches back beyond the times of any lesson.
+_DAMPING, _TAUGHT_DAMPING = 0.5, 0.8
 # The sweeps are this much more accurate than the residual, or their noise derails the acceleration.
 _INNER = 100
 # Those that may be the last are more accurate still, since their error stays in the action.
@@ -155,6 +157,8 @@ class Level(Record):
         step, stride = change, anchor.size
         if norm:
             plain = _DAMPING * change
+            if self.lessons:
+                plain.addcmul_(change, ~equations.forced.neutral, value=_TAUGHT_DAMPING - _DAMPING)
             for lesson in self.lessons:
                 plain += lesson.correction(equations, self.t, self.x, change)
             image = real_rows(plain.add_(self.p))
