@@ -190,6 +190,11 @@ def test_the_estimate_counts_a_time_sweep_that_starts_too_late():
     assert error(result, 1.5) > 0.01
 
 
+def test_the_estimate_covers_a_mesh_that_overstates_the_action():
+    result = ti.solve(QUARTIC, [0.0], ti.Event(first, 2), method=ti.TimeSweep(100, -6))
+    assert error(result, 12) > 0.1
+
+
 def test_an_event_that_the_start_meets_costs_nothing():
     result = ti.solve(QUARTIC, [0.0], ti.Event(first, 0), method=ti.ArclengthSweep(64))
     assert result.converged

@@ -165,7 +165,9 @@ class _Sweep(Method[SweepState]):
         # The action of an event is stationary, so its error is of higher order in the residual.
         unconverged = 10 * level.residual * (level.residual + 0.01 if is_event else 1)
         rounding = 4 * math.sqrt(level.steps) * problem.eps
-        relative = error / abs(level.action) if level.action else 0.0
+        # A poor mesh can overstate the action, which would understate the relative error.
+        least = min(filter(None, map(abs, [level.action, *state.actions[-2:]])), default=0.0)
+        relative = error / least if least else 0.0
         return Solution(
             x=x,
             p=p,
@@ -220,7 +222,8 @@ class _Sweep(Method[SweepState]):
         if self._is_alike(problem):
             return _extrapolated_error([*meshes, (level.steps, level.action)], order)
         gap = abs(level.action - meshes[-1][1]) if meshes else math.inf
-        return gap + _extrapolated_error(meshes, order)
+        # The gap is nearly all of the error, and the other meshes can agree by chance.
+        return 1.25 * gap + _extrapolated_error(meshes, order)
 
     def _detail(self, status: str, level: Level) -> str:
         if status == "unreachable":
