@@ -17,7 +17,7 @@ from .baseline import BurgersSweeps
 from .cases import ACCURACY, Case
 
 T = TypeVar("T")
-_MOST_CALLS, _ENOUGH_SECONDS, _MOST_STEPS = 6, 3.0, 2**15
+_MOST_CALLS, _ENOUGH_SECONDS, _MOST_STEPS = 20, 3.0, 2**15
 
 
 class Outcome(NamedTuple):
