@@ -69,9 +69,8 @@ class ModalSystem:
 
     def modes_that_hold(self, pairs: Tensor, leak: float) -> int:
         """How many of the slowest modes hold all but the share `leak` of a path `as_pairs`."""
-        squares = (
-            pairs.flatten(0, -3).square().sum(0).sum(1)[self.slowest(len(self.rates))].cumsum(0)
-        )
+        by_mode = pairs.flatten(0, -3).square().sum(0).sum(1)
+        squares = by_mode[self.slowest(len(by_mode))].cumsum(0)
         return 1 + int((squares < (1 - leak**2) * squares[-1]).sum())
 
 

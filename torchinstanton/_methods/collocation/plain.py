@@ -52,8 +52,7 @@ class PlainIteration(Record):
 
     def last(self, problem: Problem, path: Tensor) -> Tensor:
         """The state at the end."""
-        modes = self.mesh.element.right.to(path.dtype) @ path[0, -1]
-        return problem.start + problem.linear.lowest(self.count).from_modes(modes)
+        return problem.start + self.equations(problem).last(path[0])
 
     def image(
         self, problem: Problem, path: Tensor, multiplier: float, strength: float = 1.0

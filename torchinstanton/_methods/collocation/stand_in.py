@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._problem.linear import LinearPart
 from ..._problem.problem import Problem
@@ -65,7 +66,7 @@ class StandIn(Record):
     def holds(self, problem: Problem, modes: Tensor, slack: float) -> bool:
         """Whether it still agrees with the drift at the states `modes`, which may be truncated."""
         linear = problem.linear
-        modes = torch.nn.functional.pad(modes, (0, len(linear.rates) - modes.shape[-1]))
+        modes = pad(modes, (0, len(linear.rates) - modes.shape[-1]))
         (terms, rounding), fields = _remainder(problem, modes), linear.from_modes(modes)
         powers = linear.to_modes(torch.stack([fields**degree for degree in self.degrees]))
         misfit = (terms - (self.symbols[:, None] * powers).sum(0)).abs().max()
