@@ -124,8 +124,7 @@ class Mesh:
         return Mesh(torch.cat([-before_end, self.edges[-1:]]), self.points)
 
     def bisected(self) -> Tensor:
-        middles = self.edges[:-1] + self.widths / 2
-        return torch.cat([torch.stack([self.edges[:-1], middles], 1).flatten(), self.edges[-1:]])
+        return self.split(torch.full_like(self.widths, 2, dtype=torch.long))
 
     def split(self, pieces: Tensor) -> Tensor:
         """The edges after cutting each interval into its number of equal `pieces`."""

@@ -79,7 +79,6 @@ def _forcing_at_the_ends(problem: Problem, path: Path) -> list[float]:
     inside = 1 / (problem.linear.slowest_rate or math.inf)
     first = float(path.edges[0])
     t = path.edges.new_tensor([first, first + inside, -inside, 0.0])
-    p = path.mesh.evaluate(path.p, t)
-    x = path.mesh.evaluate(path.x, t) if problem.noise.depends_on_state else problem.start
+    x, p = path.mesh.evaluate(path.x, t), path.mesh.evaluate(path.p, t)
     densities: list[float] = (p * problem.noise.apply(x, p) / 2).sum(1).view(2, 2).amax(1).tolist()
     return densities

@@ -31,13 +31,11 @@ class Lesson(Record):
 
     @classmethod
     def learn(cls, t: Tensor, anderson: Anderson) -> Self:
-        assert anderson.residual_steps is not None
-        assert anderson.image_steps is not None
-        residuals = anderson.residual_steps[: anderson.count]
+        images, residuals = anderson.latest(anderson.memory)
         gram = residuals @ residuals.T
         gram.diagonal().add_(_RIDGE)
         projector = torch.linalg.inv_ex(gram.double()).inverse.float() @ residuals
-        return cls(t, projector, anderson.image_steps[: anderson.count].clone())
+        return cls(t, projector, images.clone())
 
     def correction(self, equations: Equations, t: Tensor, x: Tensor, change: Tensor) -> Tensor:
         """What that acceleration would add to the plain step, for a residual `change` on `t`."""
