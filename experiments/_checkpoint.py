@@ -14,11 +14,11 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
 from .._inputs import TensorLike, real_tensor
-from .._methods.base import Method
 from .._problem.problem import Problem
 from .._result import Instanton, from_entries, to_entries
 from .._run import Run, solver_mode
 from .._solve import begin
+from .._solvers.method import Method
 from .._storage import PathLike, atomic_file, check_format
 
 KEY = "torchinstanton"
@@ -49,15 +49,15 @@ def _fingerprint(problem: Problem, path: Tensor, guess: _Guess) -> dict[str, Ten
         # would give other numbers on other devices.
         counter = torch.arange(x.numel(), dtype=x.dtype, device=x.device).reshape(x.shape)
         wiggle = torch.sin(1 + counter**2 % 1009)
-        x = x + 0.01 * wiggle * (float((x - problem.start).abs().max()) or 1.0)
-        ends = [end.level, end.point, end.observable and end.gain * end.observable(x)]
+        x = x + 0.01 * wiggle * (float((x - problem.origin).abs().max()) or 1.0)
+        ends = [end.nearest(x[0])] if end.fixed else end.signature(x)
         values = {
-            "duration": x.new_tensor([problem.duration]),
-            "drift": problem.drift(x),
-            "start": problem.start,
-            "covariance": problem.noise.apply(x, wiggle) * space.cell_volume,
+            "duration": x.new_tensor([problem.duration.length]),
+            "drift": problem.dynamics.drift(0.0, x),
+            "start": problem.origin,
+            "covariance": problem.dynamics.forcing(0.0, x, wiggle) * space.cell_volume,
             "grid": x.new_tensor([space.cell_volume]),
-            "end condition": torch.cat([part.flatten() for part in ends if part is not None]),
+            "end condition": torch.cat([part.flatten() for part in ends]),
         }
         # Another guess may lead to another minimum.
         points = guess.x if isinstance(guess, Instanton) else guess
@@ -72,7 +72,7 @@ def _differences(
         return ["shape of the state"]
 
     def same(new: Tensor, old: Tensor) -> bool:
-        slack = max(1e-10, 64 * problem.eps) * float(old.nan_to_num(0, 0, 0).abs().max())
+        slack = max(1e-10, 64 * problem.rounding) * float(old.nan_to_num(0, 0, 0).abs().max())
         return new.shape == old.shape and torch.allclose(new, old, 0, slack, equal_nan=True)
 
     values = _fingerprint(problem, path, guess)
@@ -139,8 +139,7 @@ def resume(
         run = begin(**warm)
     if same_solver:
         # It is still the same solve, so its history and its curves in TensorBoard go on.
-        run.history = {name: result.history[name].tolist() for name in run.history}
-        run.seconds += max(run.history["seconds"], default=0.0)
+        run.inherit_history(result)
     return run, None
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torchinstanton as ti
 
-from .._methods.base import Method
+from .._solvers.method import Method
 from ._config import CASES, Parser, add_device, add_problem, build, checked_device
 from ._folder import claim_folder, default_folder, view_hint
 from ._yaml import Config

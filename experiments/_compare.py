@@ -12,10 +12,10 @@ import torchinstanton as ti
 from .._ends import End
 from .._errors import ConvergenceError
 from .._inputs import TensorLike
-from .._methods.base import Method
 from .._model import Model
 from .._result import Instanton
 from .._solve import begin
+from .._solvers.method import Method
 from .._storage import PathLike
 from ._checkpoint import method_settings
 from ._fit import fit

@@ -17,8 +17,8 @@ from torch import Tensor
 import torchinstanton as ti
 
 from .._inputs import real_tensor
-from .._methods.base import Method
 from .._model import StateFunction
+from .._solvers.method import Method
 from ._yaml import Config, config_text, read_config
 
 CASES = {path.stem: path for path in sorted((Path(__file__).parent / "cases").glob("*.yaml"))}

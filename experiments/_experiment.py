@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 from .. import _solve
 from .._ends import End
 from .._inputs import TensorLike, real_tensor
-from .._methods.base import Method
 from .._model import Model
+from .._problem.boundary import LevelSet
 from .._result import Instanton
 from .._run import Run, solver_mode
+from .._solvers.method import Method
 from ._checkpoint import KEY, checkpoint_entry, method_settings, resume
 from ._plots import overview
 
@@ -160,8 +161,8 @@ class Experiment(LightningModule):
         problem, result = self._run.problem, self.result
         with solver_mode():
             last = problem.space.flatten(result.x[-1:])[0]
-            point = problem.end.point
-            observable = problem.observe(last)[0] if point is None else (last - point).norm()
+            end = problem.end
+            observable = (last - end.nearest(last)).norm() if end.fixed else end.observable(last)
         return {
             "max_abs_hamiltonian": float(result.hamiltonian.abs().max()),
             "path_length": result.length,
@@ -181,13 +182,13 @@ class Experiment(LightningModule):
         return self._drawn
 
     def on_train_end(self) -> None:
-        run, result = self._run, self.result
+        run, result, end = self._run, self.result, self._run.problem.end
         self._log_figure()
         settings = {
             "model": type(self._arguments["model"]).__name__,
             "end": type(self._arguments["end"]).__name__,
-            **({} if run.problem.end.level is None else {"value": run.problem.end.level.item()}),
-            "duration": str(run.problem.duration),
+            **({"value": end.level.item()} if isinstance(end, LevelSet) else {}),
+            "duration": str(run.problem.duration.length),
             **method_settings(run.method),
             "tol": run.tol,
         }

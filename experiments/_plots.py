@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._inputs import TensorLike
 from .._model import Model
-from .._problem.build import build_dynamics
+from .._problem.examine import build_dynamics
 from .._result import Instanton
 
 Array = NDArray[np.float64]
@@ -71,7 +71,7 @@ def _draw_streamlines(ax: Axes, model: Model, start: Tensor, path: Array) -> Non
     x, y = np.linspace(path.min(0) - margin, path.max(0) + margin, 40).T
     dynamics, flat = build_dynamics(model, start)
     points = flat.new_tensor(np.stack(np.meshgrid(x, y), -1).reshape(-1, 2))
-    u, v = as_array(dynamics.velocity(points)).T.reshape(2, len(y), len(x))
+    u, v = as_array(dynamics.flow(0.0, points)).T.reshape(2, len(y), len(x))
     ax.streamplot(x, y, u, v, color="0.75", linewidth=0.7, density=0.9, arrowsize=0.7, zorder=1)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
 

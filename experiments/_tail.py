@@ -103,8 +103,9 @@ def _observer(problem: dict[str, Any]) -> Callable[[Tensor], Tensor]:
     @torch.no_grad()
     def observe(states: Tensor) -> Tensor:
         rows, observable = checked.space.flatten(states), checked.end.observable
-        assert observable is not None
-        return checked.chunked(lambda x: (observable(x),), rows)[0] if len(rows) else rows[:, 0]
+        if not len(rows):
+            return rows[:, 0]
+        return checked.space.chunked(lambda x: (observable(x),), rows)[0]
 
     return observe
 

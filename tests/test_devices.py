@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchinstanton as ti
+from torchinstanton._old.build import old
 from torchinstanton._solve import begin
 from torchinstanton.models import AllenCahn, Burgers, MaierStein, OrnsteinUhlenbeck, Phi4
 
@@ -128,7 +129,7 @@ def test_a_finer_mesh_adds_no_waits_and_few_launches(case, most, monkeypatch):
     counts = []
     for bisections in 0, 3:
         run = begin(*case(), tol=1e-9)
-        state, problem = run.state, run.problem
+        state, problem = run.state, old(run.problem)
         for _ in range(bisections):
             path = state.solver.path(problem).bisected()
             state.solver = state.solver.moved(problem, path, False)

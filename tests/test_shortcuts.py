@@ -10,6 +10,7 @@ import torchinstanton as ti
 from torchinstanton._methods.collocation import relaxation
 from torchinstanton._methods.collocation.screening import _shrinks
 from torchinstanton._methods.collocation.stand_in import Products, StandIn
+from torchinstanton._old.build import old
 from torchinstanton._solve import begin
 from torchinstanton.models import Burgers
 
@@ -53,7 +54,7 @@ def posed(drift, points=128, observable=lambda u: u[:, 0], value=1.5):
 
 
 def fitted(drift, points):
-    problem = begin(*posed(drift, points)).problem
+    problem = old(begin(*posed(drift, points)).problem)
     return problem, StandIn.fitted(problem, problem.start.new_ones(()))
 
 
@@ -66,7 +67,7 @@ def finished(run):
 
 def without_shortcuts(*problem, **options):
     run = begin(*problem, **options)
-    run.state.solver.plain = run.state.solver.plain.exact(run.problem)
+    run.state.solver.plain = run.state.solver.plain.exact(old(run.problem))
     return finished(run)
 
 

@@ -11,7 +11,7 @@ from scipy import linalg
 import torchinstanton as ti
 from torchinstanton import models
 from torchinstanton._analysis import prefactor as routes
-from torchinstanton._problem.build import build_problem
+from torchinstanton._old.build import build_problem
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

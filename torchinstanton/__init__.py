@@ -8,7 +8,7 @@ from ._analysis.prefactor import PrefactorError
 from ._analysis.sampling import Estimate
 from ._analysis.simulate import simulate
 from ._analysis.tail import Expectation, Tail, expectation, tail
-from ._ends import Cost, Event, Momentum, Point
+from ._ends import Cost, Event, Gaussian, Momentum, Point
 from ._errors import ConvergenceError
 from ._fixed_point import fixed_point
 from ._grid import Grid
@@ -28,6 +28,7 @@ __all__ = [
     "Estimate",
     "Event",
     "Expectation",
+    "Gaussian",
     "Grid",
     "Instanton",
     "Model",

@@ -1,34 +1,14 @@
-"""The conditions a path can meet at t = 0."""
+"""The conditions that users put on the two ends of a path."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from torch import Tensor
 
 from ._inputs import TensorLike, real_tensor
-from ._model import StateFunction
+from ._model import Spectrum, StateFunction
+from ._problem.boundary import Boundary, FixedState, LevelSet, TerminalCost
 from ._problem.space import Space
-
-
-@dataclass(frozen=True)
-class Terminal:
-    """An end condition as the methods see it, on flat states.
-
-    Either x(end) = `point`, or p(end) = multiplier · ∇`observable`. The multiplier is `gain`
-    unless a `level` is set; then it is whatever makes observable(x(end)) = `level`.
-    """
-
-    observable: StateFunction | None = None
-    level: Tensor | None = None
-    point: Tensor | None = None
-    gain: float = 1.0
-
-    @property
-    def is_free(self) -> bool:
-        """Whether the end is only pulled, and not held."""
-        return self.level is None and self.point is None
-
 
 Adapter = Callable[[StateFunction, str], StateFunction]
 
@@ -37,7 +17,7 @@ class End(ABC):
     """An end condition."""
 
     @abstractmethod
-    def _bind(self, space: Space, adapt: Adapter) -> Terminal:
+    def _bind(self, space: Space, adapt: Adapter) -> Boundary:
         """`adapt(function, name)` checks a user's scalar function and makes it take flat states."""
 
 
@@ -56,9 +36,9 @@ class Momentum(End):
     def __init__(self, p: TensorLike) -> None:
         self.p = real_tensor(p, "The end momentum")
 
-    def _bind(self, space: Space, adapt: Adapter) -> Terminal:
+    def _bind(self, space: Space, adapt: Adapter) -> Boundary:
         p = space.flat_state(self.p, "The end momentum") * space.cell_volume
-        return Terminal(observable=lambda x: x @ p)
+        return TerminalCost(lambda x: x @ p)
 
     def __repr__(self) -> str:
         return f"Momentum({self.p})"
@@ -70,9 +50,9 @@ class Cost(End):
     def __init__(self, f: StateFunction) -> None:
         self.f = _require_function(f, "The cost")
 
-    def _bind(self, space: Space, adapt: Adapter) -> Terminal:
+    def _bind(self, space: Space, adapt: Adapter) -> Boundary:
         cost = adapt(self.f, "cost")
-        return Terminal(observable=lambda x: -cost(x))
+        return TerminalCost(lambda x: -cost(x))
 
     def __repr__(self) -> str:
         return f"Cost({self.f})"
@@ -90,9 +70,9 @@ class Event(End):
             )
         self.value = value
 
-    def _bind(self, space: Space, adapt: Adapter) -> Terminal:
+    def _bind(self, space: Space, adapt: Adapter) -> Boundary:
         level = real_tensor(self.value, "The event's value", space.device).double().reshape(())
-        return Terminal(observable=adapt(self.observable, "observable"), level=level)
+        return LevelSet(adapt(self.observable, "observable"), level.detach().clone(), level)
 
     def __repr__(self) -> str:
         return f"Event({self.observable}, {self.value})"
@@ -104,8 +84,36 @@ class Point(End):
     def __init__(self, x: TensorLike) -> None:
         self.x = real_tensor(x, "The end point")
 
-    def _bind(self, space: Space, adapt: Adapter) -> Terminal:
-        return Terminal(point=space.flat_state(self.x, "The end point"))
+    def _bind(self, space: Space, adapt: Adapter) -> Boundary:
+        point = space.flat_state(self.x, "The end point")
+        return FixedState(point.detach().clone(), point)
 
     def __repr__(self) -> str:
         return f"Point({self.x})"
+
+
+class Gaussian:
+    """A random start, X₀ ~ N(`mean`, ε·`covariance`). The action includes its cost.
+
+    Args:
+        mean: A state. The result has its device and dtype.
+        covariance: A number, a diagonal, a matrix or a `Spectrum`, as for a `Model`. It may be
+            singular.
+    """
+
+    def __init__(self, mean: TensorLike, covariance: TensorLike | Spectrum) -> None:
+        real_tensor(mean, "The mean")
+        if callable(covariance) and not isinstance(covariance, Spectrum):
+            raise TypeError(
+                "The covariance of a Gaussian start is constant. Pass a number, a diagonal, a "
+                "matrix or a Spectrum, not a function."
+            )
+        self.mean = mean
+        self.covariance = (
+            covariance
+            if isinstance(covariance, Spectrum)
+            else real_tensor(covariance, "The start's covariance")
+        )
+
+    def __repr__(self) -> str:
+        return f"Gaussian({self.mean}, {self.covariance})"

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ._inputs import TensorLike
 from ._model import Model
-from ._problem.build import build_dynamics
 from ._problem.equilibrium import newton
+from ._problem.examine import build_dynamics
 from ._problem.jacobian import Jacobian
 from ._run import solver_mode
 

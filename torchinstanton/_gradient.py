@@ -9,17 +9,16 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._methods.base import Guess, Method, Solution
+from ._problem.boundary import Boundary, TerminalCost
 from ._problem.build import CheckedProblem
-from ._problem.derivatives import apply, graph_nodes
-from ._problem.jacobian import Jacobian
+from ._problem.user.derivatives import apply, graph_nodes
 from ._run import Run
+from ._solvers.method import Guess, Method, Solution
 from ._sources import flat_gradient, outside_tensors, split_like
 
 # Pairs of steps in the gain, in the order of trial, and how far their estimates may differ.
@@ -87,7 +86,7 @@ class Sensitivity:
             )
         with torch.enable_grad():
             now = self._sample()
-        slack = 16 * self.problem.eps
+        slack = 16 * self.problem.rounding
         unchanged = torch.isclose(now, sample, slack, slack * float(sample.abs().median()))
         edges = {torch.autograd.graph.get_gradient_edge(source).node for source in sources}
         if not unchanged.all() or not edges <= graph_nodes([now], edges):
@@ -96,20 +95,19 @@ class Sensitivity:
                 "derivative is lost. Call backward before changing parameters, and in a loop bind "
                 "each function's own variables: lambda x, k=k: -k * x."
             )
-        if self.problem.end.level is None and self.problem.end.point is None:
-            return self._with_moving_end(sources)
-        return flat_gradient(self._envelope(self.solution, 1.0), sources)
+        if isinstance(end := self.problem.end, TerminalCost):
+            return self._with_moving_end(end, sources)
+        return flat_gradient(self._envelope(self.solution, end), sources)
 
     def _sample(self) -> Tensor:
         """Numbers that depend on everything that the action depends on."""
-        problem, end = self.problem, self.problem.given_end
-        x, p = (rows[self.nodes].nan_to_num(0, 0, 0) for rows in (self.solution.x, self.solution.p))
-        observed = None if end.observable is None else end.observable(x[-1:])
-        given = problem.given_start, end.level, end.point
-        parts = problem.drift(x), problem.noise.apply(x, p), observed, *given
-        return torch.cat([part.flatten() for part in parts if part is not None])
+        problem, solution, dynamics = self.problem, self.solution, self.problem.dynamics
+        t, x, p = (v[self.nodes].nan_to_num(0, 0, 0) for v in (solution.t, solution.x, solution.p))
+        ends = *problem.start.signature(p[-1]), *problem.end.signature(x[-1])
+        parts = dynamics.drift(t, x), dynamics.forcing(t, x, p), *ends
+        return torch.cat([part.flatten() for part in parts])
 
-    def _with_moving_end(self, sources: tuple[Tensor, ...]) -> Tensor:
+    def _with_moving_end(self, end: TerminalCost, sources: tuple[Tensor, ...]) -> Tensor:
         """G − ∂G/∂gain, where G = ∂W/∂θ, from the two neighbouring steps that agree best.
 
         Small steps amplify the errors of the paths, which are large if the drift has kinks.
@@ -119,7 +117,7 @@ class Sensitivity:
 
         def extrapolate(small: float, large: float) -> tuple[float, Tensor | None]:
             for step in {small, large} - estimates.keys():
-                estimates[step] = self._difference(step, sources)
+                estimates[step] = self._difference(end, step, sources)
             fine, coarse = estimates[small], estimates[large]
             if fine is None or coarse is None:
                 return math.inf, None
@@ -146,12 +144,14 @@ class Sensitivity:
             )
         return best
 
-    def _difference(self, step: float, sources: tuple[Tensor, ...]) -> tuple[Tensor, Tensor] | None:
+    def _difference(
+        self, end: TerminalCost, step: float, sources: tuple[Tensor, ...]
+    ) -> tuple[Tensor, Tensor] | None:
         """G − ∂G/∂gain and G from the gains 1 ± `step`, if both stay on the path's branch."""
         problem, old = self.problem, self.solution
         actions, gradients = [], []
         for gain in 1 + step, 1 - step:
-            changed = replace(problem, end=replace(problem.end, gain=gain))
+            changed = replace(problem, end=replace(end, gain=gain))
             guess = Guess(old.x.clone(), gain * old.p, old.t, None, old.edges)
             run = Run(changed, self.method, guess, self.tol, _WARM_ITERATIONS)
             while not run.done:
@@ -160,50 +160,28 @@ class Sensitivity:
                 return None
             solution = run.solution()
             actions.append(solution.action)
-            gradients.append(flat_gradient(self._envelope(solution, gain), sources))
+            gradients.append(flat_gradient(self._envelope(solution, changed.end), sources))
         bend, rise = abs(sum(actions) - 2 * old.action), abs(actions[0] - actions[1])
         if bend > 0.5 * rise + 10 * self.tol * old.action:
             return None
         mean = (gradients[0] + gradients[1]) / 2
         return mean - (gradients[0] - gradients[1]) / (2 * step), mean
 
-    def _envelope(self, solution: Solution, gain: float) -> Iterator[Tensor]:
-        """Scalars whose gradients add up to the explicit dependence on θ."""
-        problem, end = self.problem, self.problem.given_end
-        x, p = solution.x, solution.p
-        for rows in zip(*(t.split(problem.chunk) for t in (x, p, solution.weights)), strict=True):
-            yield -(problem.hamiltonian(rows[0], rows[1]) @ rows[2])
-        at_rest = self._at_start if math.isinf(problem.duration) else None
-        first = int(solution.t[0].isinf())
-        yield -self._boundary(problem.given_start, p[first], at_rest)
+    def _envelope(self, solution: Solution, end: Boundary) -> Iterator[Tensor]:
+        """Yields scalars whose gradients add up to the explicit dependence on θ."""
+        problem, dynamics = self.problem, self.problem.dynamics
+        t, x, p = solution.t, solution.x, solution.p
+        parts = (rows.split(problem.space.chunk) for rows in (t, x, p, solution.weights))
+        for *points, weights in zip(*parts, strict=True):
+            yield -(dynamics.hamiltonian(*points) @ weights)
+        first = int(t[0].isinf())
+        yield problem.start.envelope(x[0], -p[first], problem.start.gain)
         if first:
             # That term covers the fixed point's move in the infinite first step. So does the
             # weight that stands for this step, though less well.
-            weight = solution.weights[1] - (solution.t[2] - solution.t[1]) / 2
-            yield weight * p[1] @ problem.drift(problem.start[None])[0]
-        if end.point is not None:
-            at_rest = Jacobian(problem, x[-1], problem.linear) if problem.ends_at_rest else None
-            yield self._boundary(end.point, p[-1], at_rest)
-        elif end.observable is not None:
-            observed = end.observable(x[-1:])[0]
-            if end.level is None:
-                yield -gain * observed
-            else:
-                yield (solution.multiplier or 0.0) * (end.level - observed)
-
-    def _boundary(self, given: Tensor, p: Tensor, at_rest: Jacobian | None) -> Tensor:
-        """p·dx at one end. A fixed point moves by −J⁻¹db, and follows `given` only where J = 0."""
-        if at_rest is None:
-            return p @ given
-        with torch.no_grad():
-            pulled = at_rest.solve(p, dual=True)
-            marginal = p - at_rest.transpose(pulled[None])[0]
-        return marginal @ given - pulled @ self.problem.drift(at_rest.x[None])[0]
-
-    @cached_property
-    def _at_start(self) -> Jacobian:
-        problem = self.problem
-        return Jacobian(problem, problem.start, problem.linear, known=problem.linear.exact)
+            weight = solution.weights[1] - (t[2] - t[1]) / 2
+            yield weight * p[1] @ dynamics.drift(0.0, problem.origin)
+        yield end.envelope(x[-1], p[-1], solution.multiplier)
 
 
 class _Attach(torch.autograd.Function):

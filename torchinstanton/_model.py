@@ -10,13 +10,15 @@ from ._inputs import TensorLike, real_tensor
 
 StateFunction: TypeAlias = Callable[[Tensor], Tensor]
 # Configuration files are parsed by this annotation, which has to admit unannotated functions.
-UserCode: TypeAlias = nn.Module | Callable[[Tensor], Any]
+UserCode: TypeAlias = nn.Module | Callable[..., Any]
 
 
 class Spectrum(nn.Module):
     """A covariance that multiplies Fourier coefficients by `function(abs_k)`.
 
-    It may vanish on most modes. The model needs a `Grid`.
+    It may vanish on most modes. The model needs a `Grid`. For a field with channels, the function
+    may give `(channels, *abs_k.shape)`, or Hermitian matrices `(channels, channels, *abs_k.shape)`
+    that couple the channels.
     """
 
     def __init__(self, function: UserCode) -> None:
@@ -41,9 +43,12 @@ class Model(nn.Module):
         grid: The grid of a field. On it, a number as covariance means space-time white noise.
         linear: The stiff linear part of the drift, as a function of a batch. It steers the
             iteration, not the answer. The default is the drift's Jacobian at the start.
+        time_dependent: Whether the drift, and a covariance function, are called as `(t, x)`. Then
+            `t` has the shape `(batch,)`. A function written for one scalar `t` works too.
     """
 
-    covariance: Tensor | StateFunction
+    covariance: Tensor | Callable[..., Tensor]
+    time_dependent = False
 
     def __init__(
         self,
@@ -52,6 +57,7 @@ class Model(nn.Module):
         *,
         grid: Grid | None = None,
         linear: UserCode | None = None,
+        time_dependent: bool = False,
     ) -> None:
         super().__init__()
         if not callable(drift) and type(self).forward is Model.forward:
@@ -70,13 +76,14 @@ class Model(nn.Module):
         self.drift = drift
         self.grid = grid
         self.linear = linear
+        self.time_dependent = bool(time_dependent)
         if isinstance(covariance, nn.Module | nn.Parameter) or callable(covariance):
             self.covariance = covariance
         else:
             self.register_buffer("covariance", real_tensor(covariance, "The covariance"))
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The drift of a batch `(batch, *state_shape)`."""
+    def forward(self, x: Tensor, *later: Tensor) -> Tensor:
+        """Returns the drift of a batch `(batch, *state_shape)`, given as `(x)` or as `(t, x)`."""
         assert self.drift is not None
-        drift: Tensor = self.drift(x)
+        drift: Tensor = self.drift(x, *later)
         return drift

@@ -28,7 +28,7 @@ class Instanton:
     Attributes:
         x: The path, `(nodes, *state_shape)`, with the end point last.
         p: The momentum, in the shape of `x`. The optimal forcing is a·p.
-        t: The times of the nodes, which end at 0. For `ArclengthSweep` the first is −∞.
+        t: The times of the nodes, which end at `end_time`. For `ArclengthSweep` the first is −∞.
         s: The fraction of `length` travelled at each node, from 0 to 1.
         action: S = ½∫⟨p,ap⟩dt, a scalar that is differentiable in the model's parameters.
         action_density: ½⟨p,ap⟩ at each node: action per unit time.
@@ -39,7 +39,8 @@ class Instanton:
         converged: Whether the tolerance was met.
         status: "converged", "running", or the name of the failure.
         iterations: The number of iterations done.
-        history: "action", "residual", "nodes" and "seconds", with one entry an iteration.
+        history: "action", "residual", "nodes", "seconds" and "phase", with one entry an iteration.
+        phases: The names of what the solver did. `history["phase"]` holds indices into them.
     """
 
     x: Tensor
@@ -59,6 +60,7 @@ class Instanton:
     # Float64 quadrature weights in time, and the intervals of a collocation mesh.
     _weights: Tensor
     _edges: Tensor | None = field(default=None)
+    phases: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         multiplier = "" if self.multiplier is None else f"multiplier={self.multiplier:.6g}, "
@@ -99,6 +101,8 @@ def to_entries(result: Instanton) -> dict[str, Any]:
         # NumPy has no bfloat16.
         entries[name] = plain.float() if plain.dtype == torch.bfloat16 else plain
     entries |= {name: kind(getattr(result, name)) for name, kind in _SCALARS.items()}
+    if result.phases:
+        entries["phases"] = "\n".join(result.phases)
     if result.multiplier is not None:
         entries["multiplier"] = float(result.multiplier)
     return entries
@@ -122,4 +126,5 @@ def from_entries(
             if name.startswith("history_")
         },
         _edges=entries["_edges"].to(device) if "_edges" in entries else None,
+        phases=tuple(entries.get("phases", "").splitlines()),
     )

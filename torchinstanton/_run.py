@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ._errors import ConvergenceError, failure_message
 from ._inputs import TensorLike, real_tensor
-from ._methods.base import Guess, Method, Progress, Solution, pack, unpack
-from ._problem.problem import Problem
+from ._problem.build import CheckedProblem
 from ._problem.space import Space
+from ._record import pack, unpack
 from ._result import Instanton
+from ._solvers.method import Guess, Method, Progress, Solution
 
 
 @contextmanager
@@ -29,7 +30,7 @@ class Run:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: CheckedProblem,
         method: Method[Any],
         guess: Guess | None,
         tol: float,
@@ -44,6 +45,9 @@ class Run:
         self.history: dict[str, list[float]] = {
             name: [] for name in ("action", "residual", "nodes", "seconds")
         }
+        self.phases: list[str] = []
+        if refusal := method.refusal(problem):
+            raise ValueError(refusal)
         began = time.perf_counter()
         with solver_mode():
             self.state = method.init(problem, tol, guess)
@@ -66,6 +70,7 @@ class Run:
         values = (progress.action, progress.residual, progress.nodes, self.seconds)
         for series, value in zip(self.history.values(), values, strict=True):
             series.append(value)
+        self.phases.append(progress.phase)
         self.status, self.detail = progress.status, progress.detail
         if not self.done and self.iterations >= self.max_iterations:
             self.status = "max_iterations"
@@ -95,6 +100,7 @@ class Run:
             "state": pack(self.state),
             "state_version": self.method.state_version,
             "history": self.history,
+            "phases": self.phases,
             "status": "running" if resumable else self.status,
             "detail": "" if resumable else self.detail,
         }
@@ -104,20 +110,36 @@ class Run:
         with solver_mode():
             self.state = unpack(stored["state"], self.problem.space.device)
         self.history = {name: list(series) for name, series in stored["history"].items()}
+        self.phases = list(stored["phases"])
         self.status, self.detail = stored["status"], stored["detail"]
         self.seconds = max(self.history["seconds"], default=self.seconds)
 
+    def inherit_history(self, earlier: Instanton) -> None:
+        """Goes on with the history of a result whose solve this run continues."""
+        self.history = {name: earlier.history[name].tolist() for name in self.history}
+        self.phases = ["unrecorded"] * self.iterations
+        if earlier.phases:
+            self.phases = [earlier.phases[index] for index in earlier.history["phase"].tolist()]
+        self.seconds += max(self.history["seconds"], default=0.0)
+
     def describe(self, solution: Solution) -> Instanton:
-        problem, space = self.problem, self.problem.space
+        """Returns a solution of this run's problem in the user's coordinates."""
+        problem, dynamics, space = self.problem, self.problem.dynamics, self.problem.space
 
-        def measure(x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            drift, forcing = problem.drift(x), problem.noise.apply(x, p)
-            density = (p * forcing).sum(-1) / 2
-            velocity = drift + forcing
-            speed = (velocity * problem.noise.solve(x.nan_to_num(), velocity)).sum(-1)
-            return density, (p * drift).sum(-1) + density, speed.clamp(min=0).sqrt()
+        def measure(t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            velocity = dynamics.drift(t, x) + dynamics.forcing(t, x, p)
+            density = dynamics.action_density(t, x, p)
+            speed = (velocity * dynamics.covariance(t, x.nan_to_num()).solve(velocity)).sum(-1)
+            return density, (p * velocity).sum(-1) - density, speed.clamp(min=0).sqrt()
 
-        density, hamiltonian, speed = problem.chunked(measure, solution.x, solution.p)
+        density, hamiltonian, speed = space.chunked(measure, solution.t, solution.x, solution.p)
+        phases = tuple(dict.fromkeys(self.phases))
+        history = {
+            name: torch.tensor(series, dtype=torch.float64, device="cpu")
+            for name, series in self.history.items()
+        }
+        indices = [phases.index(phase) for phase in self.phases]
+        history["phase"] = torch.tensor(indices, dtype=torch.int64, device="cpu")
         arclength = solution.arclength
         if arclength is None:
             pieces = speed * solution.weights
@@ -127,21 +149,19 @@ class Run:
         return Instanton(
             x=space.unflatten(solution.x),
             p=space.unflatten(solution.p / space.cell_volume),
-            t=solution.t.to(space.dtype),
+            t=(solution.t + problem.end_time).to(space.dtype),
             s=(arclength / length if 0 < length < math.inf else uniform).to(space.dtype),
             action=density.new_tensor(solution.action).to(space.dtype),
             action_density=density.to(space.dtype),
             hamiltonian=hamiltonian.to(space.dtype),
             length=length,
-            multiplier=solution.multiplier,
+            multiplier=solution.multiplier if problem.end.constrained else None,
             error_estimate=max(solution.error_estimate, torch.finfo(space.dtype).eps),
             converged=self.status == "converged",
             status=self.status,
             iterations=self.iterations,
-            history={
-                name: torch.tensor(series, dtype=torch.float64, device="cpu")
-                for name, series in self.history.items()
-            },
+            history=history,
+            phases=phases,
             _weights=solution.weights,
             _edges=solution.edges,
         )
@@ -162,7 +182,7 @@ def flat_guess(guess: Instanton | TensorLike, space: Space) -> Guess:
     return Guess(
         space.flatten(x).clone(),
         space.flatten(guess.p) * space.cell_volume,
-        guess.t.to(space.device, torch.float64, copy=True),
+        (guess.t - guess.t[-1]).to(space.device, torch.float64),
         guess.multiplier,
         None if guess._edges is None else guess._edges.to(space.device, copy=True),
     )

@@ -10,28 +10,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._ends import End
+from ._ends import End, Gaussian
 from ._gradient import Sensitivity
 from ._inputs import TensorLike, real_tensor
-from ._methods.base import Method, Solution
 from ._methods.collocation import Collocation
 from ._model import Model, Spectrum
-from ._problem.build import CheckedProblem, build_problem, default_tolerance, state_device
+from ._problem.build import CheckedProblem, build_problem, default_tolerance, start_state
+from ._problem.examine import state_device
 from ._problem.memory import require_memory
-from ._problem.noise import StateNoise
 from ._problem.resolution import unresolved_share
 from ._result import Instanton
 from ._run import Run, flat_guess, solver_mode
+from ._solvers.method import Method, Solution
 
 _SAMPLED_NODES = 10
 
 
 def begin(
     model: Model,
-    start: TensorLike,
+    start: TensorLike | Gaussian,
     end: End,
     *,
     duration: float = math.inf,
+    end_time: float = 0.0,
     method: Method[Any] | None = None,
     guess: Instanton | TensorLike | None = None,
     tol: float | None = None,
@@ -47,13 +48,15 @@ def begin(
     duration = _number(duration, "duration")
     if not duration > 0:
         raise ValueError(f"duration must be positive, or math.inf, not {duration}.")
+    if not math.isfinite(end_time := _number(end_time, "end_time")):
+        raise ValueError(f"end_time must be finite, not {end_time}.")
     if tol is not None and not 0 < (tol := _number(tol, "tol")) < 1:
         raise ValueError(f"tol is a relative error between 0 and 1, such as 1e-6, not {tol}.")
     budget = method.default_iterations if max_iterations is None else max_iterations
     if not (_number(budget, "max_iterations") >= 1 and budget % 1 == 0):
         raise ValueError(f"max_iterations must be a whole number of at least 1, not {budget}.")
-    _require_room(model, start, method)
-    problem = build_problem(model, start, end, duration, tol)
+    _require_room(model, start_state(start), method)
+    problem = build_problem(model, start, end, duration, tol, end_time)
     tol = _reachable(tol, problem)
     with solver_mode():
         flat = None if guess is None else flat_guess(guess, problem.space)
@@ -84,13 +87,13 @@ def _require_room(model: Model, start: TensorLike, method: Method[Any]) -> None:
 
 def _reachable(tol: float | None, problem: CheckedProblem) -> float:
     """The tolerance to use. Raises if rounding errors would exceed it."""
-    chosen = default_tolerance(problem.eps) if tol is None else tol
-    if chosen < (least := 32 * problem.eps):
-        culprit = max(problem.functions, key=lambda function: function.eps)
-        finer = "" if problem.eps < 1e-10 else ", or convert it and its tensors with .double()"
+    chosen = default_tolerance(problem.rounding) if tol is None else tol
+    if chosen < (least := 32 * problem.rounding):
+        culprit = max(problem.functions, key=lambda function: function.rounding)
+        finer = "" if problem.rounding < 1e-10 else ", or convert it and its tensors with .double()"
         raise ValueError(
             f"tol={chosen:g} cannot be reached: the {culprit.name} computes in "
-            f"{_precision(problem.eps)}. Pass a tol of {1.1 * least:.1e} or more{finer}."
+            f"{_precision(problem.rounding)}. Pass a tol of {1.1 * least:.1e} or more{finer}."
         )
     if tol is not None and tol < torch.finfo(problem.space.dtype).eps:
         raise ValueError(
@@ -100,18 +103,17 @@ def _reachable(tol: float | None, problem: CheckedProblem) -> float:
     return chosen
 
 
-def _precision(eps: float) -> str:
-    return "float64" if eps < 1e-10 else "float32" if eps < 1e-5 else "half precision"
+def _precision(rounding: float) -> str:
+    return "float64" if rounding < 1e-10 else "float32" if rounding < 1e-5 else "half precision"
 
 
 def conclude(run: Run, throw: bool) -> Instanton:
     """The result of a run that is done, checked, and differentiable if gradients are on."""
     problem = run.problem
-    assert isinstance(problem, CheckedProblem)
     with solver_mode():
         solution = run.solution()
         nodes = _spread_nodes(solution)
-        _check_along(problem, solution.x[nodes], solution.p[nodes], run.status)
+        _check_along(problem, solution.t[nodes], solution.x[nodes], solution.p[nodes], run.status)
         result = run.describe(solution)
     if throw:
         run.raise_if_failed(result)
@@ -133,32 +135,31 @@ def _spread_nodes(solution: Solution) -> Tensor:
     return nodes.clamp(max=len(x) - 1)
 
 
-def _check_along(problem: CheckedProblem, x: Tensor, p: Tensor, status: str) -> None:
+def _check_along(problem: CheckedProblem, t: Tensor, x: Tensor, p: Tensor, status: str) -> None:
     """The checks that need to know where the path goes."""
     for function in problem.functions:
         if function.out:
-            function.check_rows(x)
+            function.check_rows(t, x)
     # A path that has blown up lies where differences no longer mean anything.
     if status in ("diverged", "unreachable"):
         return
     if status != "converged":
         # Such a momentum may vanish just where the fault is.
         p = problem.space.random(*p.shape, seed=1)
-    moves = x - problem.start
+    moves = x - problem.origin
     # Rough directions try every component. Smooth ones keep a field's stiff terms from dominating.
     directions = moves.abs().amax(0) * problem.space.random(*x.shape)
     directions[::2] = moves[::2]
     for function in problem.functions:
         if function.out:
             weights = p if len(function.out) == 1 else p[:, None] * p[..., None]
-            function.check_graph(x, directions, weights)
+            function.check_graph(t, x, directions, weights)
         else:
-            function.check_graph(x[[-1, -1]], directions[-2:], x.new_ones(2))
+            function.check_graph(0.0, x[[-1, -1]], directions[-2:], x.new_ones(2))
     if status != "converged":
         return
-    if isinstance(problem.noise, StateNoise):
-        problem.noise.check(x)
-    if (share := unresolved_share(problem, x, p)) is not None:
+    problem.dynamics.covariance(t, x).check()
+    if (share := unresolved_share(problem, t, x, p)) is not None:
         assert problem.space.grid is not None
         warnings.warn(
             f"The grid of {' × '.join(map(str, problem.space.grid.points))} points does not "
@@ -172,10 +173,11 @@ def _check_along(problem: CheckedProblem, x: Tensor, p: Tensor, status: str) -> 
 
 def solve(
     model: Model,
-    start: TensorLike,
+    start: TensorLike | Gaussian,
     end: End,
     *,
     duration: float = math.inf,
+    end_time: float = 0.0,
     method: Method[Any] | None = None,
     guess: Instanton | TensorLike | None = None,
     tol: float | None = None,
@@ -190,6 +192,7 @@ def solve(
             one that is rounded to a few digits is polished. The result has its device and dtype.
         end: A `Momentum`, `Cost`, `Event` or `Point`.
         duration: The time the path may take.
+        end_time: When the path ends. It begins at `end_time − duration`.
         method: `Collocation()` by default.
         guess: An earlier `Instanton`, or path points `(nodes, *state_shape)`.
         tol: The relative tolerance of the action: 1e-6 by default, or 1e-4 if the model computes
@@ -205,6 +208,7 @@ def solve(
         start,
         end,
         duration=duration,
+        end_time=end_time,
         method=method,
         guess=guess,
         tol=tol,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ._problem.derivatives import graph_nodes
+from ._problem.user.derivatives import graph_nodes
 
 
 def outside_tensors(result: Tensor, compute: Callable[[], Tensor]) -> list[Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 import torchinstanton as ti
 from torchinstanton.models import Burgers, OrnsteinUhlenbeck, Phi4
 
-from ..._methods.base import Method
+from ..._solvers.method import Method
 from .._output import Row
 
 OU_MOMENTUM, PHI4_STRENGTH, BURGERS_GRADIENT = (4.0, 1.0), 2.0, -10.0

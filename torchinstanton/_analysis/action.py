@@ -10,8 +10,8 @@ from torch import Tensor
 from .._gradient import Action
 from .._inputs import TensorLike, real_tensor
 from .._model import Model
-from .._problem.build import build_dynamics
-from .._problem.problem import Dynamics
+from .._old.build import build_dynamics
+from .._old.problem import Dynamics
 from .curve import Curve
 
 _GAUSS_POINTS, _FEWEST_PIECES = 4, 256

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._methods.collocation.mesh import Mesh, graded
-from .._problem.problem import Problem
+from .._old.problem import Problem
 from .._result import Instanton
 
 

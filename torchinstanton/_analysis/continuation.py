@@ -16,7 +16,7 @@ from .._errors import REMEDIES, ConvergenceError, failure_message
 from .._gradient import Action
 from .._inputs import TensorLike, real_tensor
 from .._model import Model, StateFunction
-from .._problem.build import build_problem
+from .._old.build import build_problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._model import StateFunction
-from .._problem.problem import gradient
+from .._old.problem import gradient
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from .._ends import End, Momentum
 from .._inputs import TensorLike
 from .._methods.collocation import Collocation
 from .._model import Model
-from .._problem.build import build_problem
+from .._old.build import build_problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve

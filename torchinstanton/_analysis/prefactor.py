@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._methods.collocation.mesh import element
-from .._problem.problem import Problem
+from .._old.problem import Problem
 from .._result import Instanton
 from .branch import Branch
 from .curvature import Determinant, slope_and_bend

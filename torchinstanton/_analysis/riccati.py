@@ -11,7 +11,7 @@ from scipy.linalg import matrix_balance
 from torch import Tensor
 
 from .._methods.collocation.mesh import Mesh
-from .._problem.problem import Problem, gradient
+from .._old.problem import Problem, gradient
 from .branch import Branch, subdivide
 from .curvature import Determinant, slope_and_bend
 from .scattering import chain, concatenate, exponentials, signed_root

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._methods.collocation.mesh import Mesh
-from .._problem.problem import Problem
+from .._old.problem import Problem
 from .arguments import seeded
 from .branch import Branch
 from .minimisers import Minimiser

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._ends import Momentum
 from .._inputs import TensorLike, real_tensor
 from .._model import Model
-from .._problem.build import build_problem
+from .._old.build import build_problem
 from .._problem.memory import free_memory
 from .._run import solver_mode
 from .arguments import count, positive, seeded

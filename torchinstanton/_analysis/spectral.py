@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._methods.collocation.mesh import Mesh
-from .._problem.problem import Problem
+from .._old.problem import Problem
 from .branch import Branch, subdivide
 from .curvature import Determinant
 from .variation import IntervalTooLongError, SecondVariation, random_signs

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._methods.phi import phi_functions
+from .._discretisation.exponential import phi_functions
 from .._model import StateFunction
-from .._problem.linear import LinearPart
-from .._problem.noise import StateNoise
-from .._problem.problem import Problem
+from .._old.linear import LinearPart
+from .._old.noise import StateNoise
+from .._old.problem import Problem
 
 # Above this rank, applying σ as a matrix costs more than drawing noise for every component.
 _LOW_RANK = 128

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._model import StateFunction
-from .._problem.problem import Problem
+from .._old.problem import Problem
 from .arguments import DOMAIN_ERRORS
 from .branch import Branch
 

@@ -10,7 +10,7 @@ from .._ends import Cost, End, Event, Momentum
 from .._inputs import TensorLike
 from .._methods.collocation import Collocation
 from .._model import Model, StateFunction
-from .._problem.problem import Problem
+from .._old.problem import Problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve

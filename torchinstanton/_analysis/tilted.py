@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._methods.collocation.mesh import Mesh
-from .._problem.problem import Problem
+from .._old.problem import Problem
 from .branch import Branch, subdivide
 from .stepper import Step, Stepper, join_normals, relative_error
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._methods.anderson import Anderson
+from .._linalg.anderson import Anderson
 from .._methods.collocation.mesh import Mesh
 from .._methods.collocation.propagator import Propagator
 from .._model import StateFunction
-from .._problem.problem import Problem, gradient
+from .._old.problem import Problem, gradient
 from .branch import Branch
 from .curvature import slope_and_bend
 from .stepper import Stepper

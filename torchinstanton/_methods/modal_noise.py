@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._problem.problem import Problem
+from .._old.problem import Problem
 
 
 def modal_variances(problem: Problem) -> tuple[Tensor, bool]:

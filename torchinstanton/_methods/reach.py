@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._problem.problem import Problem
+from .._old.problem import Problem
 
 
 def aim_at_level(problem: Problem, origin: Tensor, respond: Callable[[Tensor], Tensor]) -> Tensor:

@@ -1,1 +1,1 @@
-"""From what the user wrote to a checked problem in flat float64 coordinates."""
+"""A Hamiltonian, two boundary conditions and a duration, checked and in flat coordinates."""

@@ -1,45 +1,43 @@
 """The drift's Jacobian at one state: products, inverse and stability, without its matrix."""
 
-import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .linear import LinearPart, find_linear_part, periodic_part
-from .problem import Dynamics, gradient
+from .._linalg.davidson import rightmost_eigenpairs
+from .basis import Basis, find_basis, fourier_basis
+from .hamiltonian import Dynamics, Linearisation
 
 # Up to the first size a state is diagonalised whenever needed, and up to the second, once.
 _SMALL, _MODERATE = 128, 1024
 _LEADING_EIGENVALUES = 4
+# A grid turns the free translation of a pattern into growth or decay at this share of the slowest
+# other rate.
+_PINNING = 1e-6
 
 
 @dataclass(frozen=True)
 class Jacobian:
-    """J = ∇b(`x`).
+    """J = ∇b(`t`, `x`).
 
     Attributes:
-        nearby: A similar operator, which spares a large state a diagonalisation of its own.
-        known: Whether `nearby` is known to be J.
+        nearby: The basis of a similar operator, which spares a large state one of its own.
+        known: Whether `nearby` is known to be that of J.
     """
 
     dynamics: Dynamics
     x: Tensor
-    nearby: LinearPart | None = None
+    nearby: Basis | None = None
     known: bool = False
+    t: float = 0.0
 
     def transpose(self, rows: Tensor) -> Tensor:
-        """Jᵀ applied to rows."""
-
-        def pull_back(rows: Tensor) -> tuple[Tensor]:
-            with torch.enable_grad():
-                x = self.x.repeat(len(rows), 1).requires_grad_()
-                return (gradient(self.dynamics.drift(x), x, rows),)
-
-        (products,) = self.dynamics.chunked(pull_back, rows)
+        """Applies Jᵀ to rows."""
+        (products,) = self.dynamics.space.chunked(lambda q: (self._at(len(q)).adjoint(q),), rows)
         if not products.isfinite().all():
             raise ValueError(
                 "The drift's gradient is NaN or infinite at or near the start. Smooth its roots "
@@ -47,114 +45,89 @@ class Jacobian:
             )
         return products
 
-    def diagonalised(self) -> LinearPart:
-        """J in diagonal form, or its average over space if that would take too long."""
-        return find_linear_part(self.transpose, self.dynamics.space, self.dynamics.eps)
+    def diagonalised(self) -> Basis:
+        """Returns the eigenbasis of J, or that of its average over space if J is too large."""
+        return find_basis(self.transpose, self.dynamics.space, self.dynamics.rounding)
 
-    def matched(self, linear: LinearPart) -> LinearPart:
-        """`linear`, marked as exact only if it is J."""
+    def matched(self, basis: Basis) -> Basis:
+        """Returns `basis`, marked as exact only if it is that of J."""
         probe = self.dynamics.space.random(1, len(self.x), seed=4)
         image = self.transpose(probe)
-        difference = (linear.apply(probe, dual=True) - image).norm()
-        return replace(linear, exact=bool(difference <= 64 * self.dynamics.eps * image.norm()))
+        difference = (basis.apply(probe, dual=True) - image).norm()
+        return replace(basis, exact=bool(difference <= 64 * self.dynamics.rounding * image.norm()))
 
     @cached_property
-    def linear(self) -> LinearPart:
-        """J itself where that is cheap, and else something close to it."""
-        space = self.dynamics.space
+    def basis(self) -> Basis:
+        """That of J itself where that is cheap, and else that of something close to it."""
+        space, rounding = self.dynamics.space, self.dynamics.rounding
         if self.known and self.nearby is not None:
             return self.nearby
         if space.size <= _SMALL or (self.nearby is None and space.size <= _MODERATE):
             return self.diagonalised()
         points = space.grid.points if space.grid else space.shape
         return self.matched(
-            self.nearby or periodic_part(self.transpose, space, points, self.dynamics.eps, 8)
+            self.nearby or fourier_basis(self.transpose, space, points, rounding, 8)
         )
 
     def precondition(self, vector: Tensor, dual: bool = False) -> Tensor:
-        """An approximation of `solve`, which is exact if `linear` is."""
+        """Approximates `solve`. It is exact if `basis` is."""
         factors = self._inverse_rates.conj() if dual else self._inverse_rates
-        return self.linear.from_modes(factors * self.linear.to_modes(vector, dual), dual)
+        return self.basis.from_modes(factors * self.basis.to_modes(vector, dual), dual)
 
     def solve(self, vector: Tensor, dual: bool = False) -> Tensor:
-        """J⁻¹, or its transpose if `dual`, applied to a vector. Marginal modes are left out."""
-        if self.linear.exact:
+        """Applies J⁻¹, or its transpose if `dual`, to a vector. Neutral modes are left out."""
+        if self.basis.exact:
             return self.precondition(vector, dual)
         from scipy.sparse.linalg import LinearOperator, gmres
 
+        linearisation = self._at(1)
+        apply = linearisation.adjoint if dual else linearisation.tangent
+
         def product(array: NDArray[Any]) -> NDArray[Any]:
-            row = vector.new_tensor(array).view(1, -1)
-            image = self.transpose(row) if dual else gradient(*self._pulled_back, row)
+            image = apply(vector.new_tensor(array).view(1, -1))
             return self.precondition(image[0], dual).cpu().numpy()
 
         operator = LinearOperator((len(vector),) * 2, product, dtype=float)
         load = self.precondition(vector, dual).cpu().numpy()
         return vector.new_tensor(gmres(operator, load, rtol=1e-4, restart=100, maxiter=3)[0])
 
-    @cached_property
-    def _pulled_back(self) -> tuple[Tensor, Tensor]:
-        """Jᵀp and p. The gradient of the one in the other is a product with J."""
-        with torch.enable_grad():
-            x, p = (self.x[None].clone().requires_grad_() for _ in range(2))
-            return gradient(self.dynamics.drift(x), x, p, create_graph=True), p
-
-    @cached_property
-    def _inverse_rates(self) -> Tensor:
-        rates = self.linear.rates
-        moving = rates.abs() > self.linear.resolution
-        if self.linear.exact:
-            return moving / torch.where(moving, rates, 1.0)
-        # J need not be marginal or unstable where its approximation is.
-        floor = rates.abs()[moving].min() if moving.any() else 1.0
-        return 1 / (rates - 2 * rates.real.clamp(min=0) - floor)
-
     def stability(self) -> tuple[bool, Tensor]:
-        """Whether no mode grows, and the eigenvalues that are known, largest real part first."""
-        linear, on_grid = self.linear, self.dynamics.space.grid is not None
-        values, errors = (linear.rates, 0.0) if linear.exact else self._rightmost()[:2]
-        slack = linear.resolution * min(linear.condition, self.dynamics.eps**-0.15)
-        if on_grid:
-            # The grid turns a pattern's free translation into a very slow growth or decay.
-            slack += 1e-6 * (linear.slowest_decay or 0.0)
+        """Returns whether no mode grows, and the known eigenvalues, largest real part first."""
+        basis = self.basis
+        values, errors = (basis.rates, 0.0) if basis.exact else self._rightmost()[:2]
+        slack = basis.resolution * min(basis.condition, self.dynamics.rounding**-0.15)
+        if self.dynamics.space.grid is not None:
+            slack += _PINNING * (basis.slowest_decay or 0.0)
         stable = not (values.real > slack + errors).any()
         return stable, values[values.real.argsort(descending=True)].to(torch.complex128)
 
     def leading_modes(self) -> tuple[Tensor, Tensor]:
-        """A few growth rates, largest first, and real rows that measure their modes."""
-        linear = self.linear
-        if linear.exact:
-            values, order = linear.rates.real.sort(descending=True)
-            values, order = values[:_LEADING_EIGENVALUES], order[:_LEADING_EIGENVALUES, None]
-            picks = self.x.new_zeros(len(order), len(linear.rates)).scatter_(1, order, 1.0)
-            parts = [linear.from_modes(picks, dual=True)]
-            if linear.points or linear.rates.is_complex():
-                parts.append(linear.from_modes(1j * picks, dual=True))
+        """Returns a few growth rates, largest first, and real rows that measure their modes."""
+        basis = self.basis
+        if basis.exact:
+            values, order = basis.rates.real.topk(min(_LEADING_EIGENVALUES, len(basis.rates)))
+            picks = self.x.new_zeros(len(order), len(basis.rates)).scatter_(1, order[:, None], 1.0)
+            parts = [basis.from_modes(phase * picks, dual=True) for phase in (1, 1j)]
         else:
             values, _, vectors = self._rightmost()
             parts = [vectors.real, vectors.imag]
-        return values.real.repeat_interleave(len(parts)), torch.stack(parts, 1).flatten(0, 1)
+        return values.real.repeat_interleave(2), torch.stack(parts, 1).flatten(0, 1)
+
+    def _at(self, copies: int) -> Linearisation:
+        x = self.x.repeat(copies, 1)
+        return self.dynamics.linearise(self.t, x, torch.zeros_like(x))
+
+    @cached_property
+    def _inverse_rates(self) -> Tensor:
+        rates = self.basis.rates
+        moving = rates.abs() > self.basis.resolution
+        if self.basis.exact:
+            return moving / torch.where(moving, rates, 1.0)
+        # J need not be neutral or unstable where its approximation is.
+        floor = rates.abs()[moving].min() if moving.any() else 1.0
+        return 1 / (rates - 2 * rates.real.clamp(min=0) - floor)
 
     def _rightmost(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The leading eigenvalues, residuals and eigenvectors of Jᵀ, by Davidson's method."""
-        count = _LEADING_EIGENVALUES
-        basis = images = self.x.new_zeros(0, len(self.x))
-        new = self.precondition(self.dynamics.space.random(2 * count, len(self.x)), dual=True)
-        for _ in range(100):
-            new = new[new.norm(dim=1) > 0]
-            new = torch.linalg.qr(torch.cat([basis, new]).T).Q.T[len(basis) :]
-            basis, images = torch.cat([basis, new]), torch.cat([images, self.transpose(new)])
-            values, mixtures = torch.linalg.eig(basis @ images.T)
-            order = values.real.argsort(descending=True)
-            values, mixtures = values[order[:count]], mixtures[:, order].T
-            leading = mixtures[:count]
-            vectors = leading @ (basis + 0j)
-            residuals = leading @ (images + 0j) - values[:, None] * vectors
-            errors = residuals.norm(dim=1)
-            if errors.max() <= max(1e-6 * float(values.abs().max()), self.linear.resolution):
-                break
-            new = self.precondition(torch.cat([residuals.real, residuals.imag]), dual=True)
-            if len(basis) > min(16 * count, len(self.x) // 2):
-                kept = mixtures[: 3 * count]
-                rotation = torch.linalg.svd(torch.cat([kept.real, kept.imag])).Vh[: 4 * count]
-                basis, images = rotation @ basis, rotation @ images
-        return values, errors.nan_to_num(math.inf), vectors
+        start = self.dynamics.space.random(2 * _LEADING_EIGENVALUES, len(self.x))
+        precondition = partial(self.precondition, dual=True)
+        return rightmost_eigenpairs(self.transpose, precondition, start, self.basis.resolution)

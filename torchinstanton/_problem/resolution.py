@@ -10,8 +10,8 @@ from .problem import Problem
 _SMOOTH_LIMIT, _KINKED_LIMIT = 3e-5, 5e-2
 
 
-def unresolved_share(problem: Problem, x: Tensor, p: Tensor) -> float | None:
-    """The share of the shortest waves in the states `x` and momenta `p`, if it is too large.
+def unresolved_share(problem: Problem, t: Tensor, x: Tensor, p: Tensor) -> float | None:
+    """Returns the share of the shortest waves in the states `x` and momenta `p`, if it is too large.
 
     The action is of the size of Σₖ |p̂||x̂|, so this share is a guide to the error of the grid.
     """
@@ -28,18 +28,18 @@ def unresolved_share(problem: Problem, x: Tensor, p: Tensor) -> float | None:
     spacings = (side / count for side, count in zip(grid.length, grid.points, strict=True))
     fractions = (k.abs() * h for k, h in zip(grid.wavenumbers(space.device), spacings, strict=True))
     fraction = functools.reduce(torch.maximum, fractions) / torch.pi
-    moved, pushed = amplitudes(x - problem.start), amplitudes(p)
+    moved, pushed = amplitudes(x - problem.origin), amplitudes(p)
 
     def share(density: Tensor, band: Tensor) -> float:
         peak = density.sum(1).amax(0)
         return float((peak * band).sum() / peak.sum().clamp(min=1e-300))
 
     # A model that is dealiased by the two-thirds rule leaves the last third empty.
-    edge = 1.0 if share(moved**2, fraction > 0.67) > (1e3 * problem.eps) ** 2 else 2 / 3
+    edge = 1.0 if share(moved**2, fraction > 0.67) > (1e3 * problem.rounding) ** 2 else 2 / 3
     shortest = fraction > 0.8 * edge
     tail = max(share(moved * pushed, shortest), share(moved**2, shortest))
     # White noise answers a pointwise observable with a kink, which no grid resolves quickly.
-    forced = amplitudes(problem.noise.apply(x, p))
+    forced = amplitudes(problem.dynamics.forcing(t, x, p))
     kinked = share(forced**2, shortest) > 1e-2
     if kinked:
         # Its spectrum falls like 1/k², which leaves about this much beyond the grid.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..anderson import Anderson
+from ..._linalg.anderson import Anderson
 from ..base import Record
 from .mesh import Mesh
 from .modal import ModalSystem, as_pairs

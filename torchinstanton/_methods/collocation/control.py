@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
+from ..._old.problem import Problem
 from ..._problem.memory import free_memory
-from ..._problem.problem import Problem
 from ..base import Record
 from .adapt import interval_errors, lost_oscillations, refined
 from .path import ROUGH, Goal, Iteration, Path, Solver

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem, gradient
+from ..._old.problem import Problem, gradient
 from .expansion import Expansion
 from .path import Path
 from .tridiagonal import ChainFactor

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from .adapt import interval_errors
 from .dense import DenseExpansion, felt_variances
 from .expansion import Expansion

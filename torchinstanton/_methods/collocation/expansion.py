@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._problem.problem import gradient, gradients
+from ..._old.problem import gradient, gradients
 from .clock import Clock
 from .functional import Value
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from ..base import Guess
 from ..interpolation import interpolate
 from ..reach import aim_at_level

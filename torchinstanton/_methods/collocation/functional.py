@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from .mesh import Mesh
 from .penalty import Penalty
 from .weighting import IntervalWeighting, PointWeighting, Weighting

@@ -7,8 +7,8 @@ becomes, so that neither its curvature nor a small push shows the way down.
 import torch
 from torch import Tensor
 
-from ..._problem.jacobian import Jacobian
-from ..._problem.problem import Problem
+from ..._old.jacobian import Jacobian
+from ..._old.problem import Problem
 from .path import Path
 
 _MOST_STOPS = 8

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._problem.problem import gradient
+from ..._old.problem import gradient
 from ..modal_noise import modal_variances
 from .expansion import Expansion
 from .tridiagonal import assemble

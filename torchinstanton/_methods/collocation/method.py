@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.build import old
+from ..._old.problem import Problem
 from ..base import Guess, Method, Progress, Solution
 from .control import CollocationState, review
 from .descent import Descent
@@ -36,6 +37,7 @@ class Collocation(Method[CollocationState]):
         return relaxation_memory(size, _FEWEST_INTERVALS)
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> CollocationState:
+        problem = problem if isinstance(problem, Problem) else old(problem)
         if _suits_descent(problem):
             state = _descent(problem, tol, guess, None)
         else:
@@ -45,6 +47,7 @@ class Collocation(Method[CollocationState]):
         return replace(state, warm_action=None if guess is None else 0.0)
 
     def step(self, problem: Problem, tol: float, state: CollocationState) -> Progress:
+        problem = problem if isinstance(problem, Problem) else old(problem)
         nodes = state.nodes
         iteration = state.solver.iterate(problem, state.goal)
         state.action = iteration.action
@@ -64,6 +67,7 @@ class Collocation(Method[CollocationState]):
         return Progress(iteration.action, iteration.residual, nodes)
 
     def finish(self, problem: Problem, state: CollocationState) -> Solution:
+        problem = problem if isinstance(problem, Problem) else old(problem)
         path = state.solver.path(problem)
         first_p, last_x, last_p = state.solver.ends(problem)
         zero = path.edges.new_zeros(1)
@@ -77,7 +81,7 @@ class Collocation(Method[CollocationState]):
             t=between(path.edges[:1], path.mesh.times, zero),
             weights=between(zero, path.mesh.weights, zero),
             action=state.action,
-            multiplier=None if problem.end.level is None else path.multiplier,
+            multiplier=path.multiplier,
             error_estimate=state.error,
             edges=path.edges,
         )

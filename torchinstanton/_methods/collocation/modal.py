@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from ..modal_noise import modal_variances
 from .mesh import Mesh
 from .propagator import Propagator

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from ..base import Record
 from .mesh import Mesh
 
@@ -16,7 +16,7 @@ ROUGH = 1e-3
 
 
 @dataclass
-class Path(Record):
+class OldPath(Record):
     """State and momentum at the Gauss points, `(intervals, points, n)`."""
 
     edges: Tensor
@@ -47,6 +47,9 @@ class Path(Record):
         parents, matrices = self.mesh.subdivision(Mesh(edges, self.mesh.points))
         x, p = matrices @ self.x[parents], matrices @ self.p[parents]
         return replace(self, edges=edges, x=x, p=p)
+
+
+Path = OldPath
 
 
 @dataclass

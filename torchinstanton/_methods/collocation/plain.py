@@ -6,7 +6,7 @@ from functools import cached_property
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from ..base import Record
 from .mesh import Mesh
 from .modal import ModalEquations, ModalSystem

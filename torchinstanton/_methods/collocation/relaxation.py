@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from ..reach import aim_at_level
 from .acceleration import Acceleration, history_length
 from .homotopy import Homotopy

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from .acceleration import history_length, relative_norms
 from .modal import as_modes, as_pairs
 from .path import Path

@@ -12,8 +12,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
-from ..anderson import Anderson
+from ..._linalg.anderson import Anderson
+from ..._old.problem import Problem
 from .modal import ModalEquations, ModalSystem, as_modes, as_real
 from .path import Path
 

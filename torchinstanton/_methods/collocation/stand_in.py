@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._problem.linear import LinearPart
-from ..._problem.problem import Problem
+from ..._old.linear import LinearPart
+from ..._old.problem import Problem
 from ..base import Record
 
 _MISFIT = 1e-4

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from ..base import Record
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from .mesh import graded
 from .path import Path
 

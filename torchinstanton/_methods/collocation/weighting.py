@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..._problem.noise import StateNoise
-from ..._problem.problem import Problem
+from ..._old.noise import StateNoise
+from ..._old.problem import Problem
 from .mesh import Element
 from .penalty import Penalty
 

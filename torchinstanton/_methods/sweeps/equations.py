@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem, gradient
-from ..phi import phi_functions
+from ..._discretisation.exponential import phi_functions
+from ..._old.problem import Problem, gradient
 from .forced import forced_modes, real_rows
 from .march import march, row_norms
 from .mesh import fractions

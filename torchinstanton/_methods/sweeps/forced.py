@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.problem import Problem
 from ..modal_noise import modal_variances
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..anderson import Anderson
+from ..._linalg.anderson import Anderson
 from ..base import Record
 from .carry import carry_momenta, carry_states
 from .equations import Equations

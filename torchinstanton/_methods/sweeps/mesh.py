@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._problem.linear import LinearPart
+from ..._old.linear import LinearPart
 from ..interpolation import interpolate
 
 

@@ -11,7 +11,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
+from ..._old.build import old
+from ..._old.problem import Problem
 from ..base import Guess, Method, Progress, Record, Solution
 from .carry import carry_momenta, carry_states
 from .equations import Equations, trapezoid_weights
@@ -97,6 +98,7 @@ class _Sweep(Method[SweepState]):
         return 6 * path + min(20 * path, HISTORY_BYTES) + min(7 * path, TABLES_BYTES)
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> SweepState:
+        problem = problem if isinstance(problem, Problem) else old(problem)
         if problem.end.point is not None:
             raise ValueError(
                 f"{type(self).__name__} cannot end at a Point: its backward sweep needs the "
@@ -116,6 +118,7 @@ class _Sweep(Method[SweepState]):
         return state
 
     def step(self, problem: Problem, tol: float, state: SweepState) -> Progress:
+        problem = problem if isinstance(problem, Problem) else old(problem)
         equations, level = self._equations(problem, state), state.level
         final = not state.ladder
         # The other meshes need no more accuracy than they have.
@@ -147,6 +150,7 @@ class _Sweep(Method[SweepState]):
         return Progress(level.action, level.residual, level.steps + 1)
 
     def finish(self, problem: Problem, state: SweepState) -> Solution:
+        problem = problem if isinstance(problem, Problem) else old(problem)
         equations, level, linear = self._equations(problem, state), state.level, problem.linear
         (x,) = problem.chunked(lambda x: (problem.start + linear.from_modes(x),), level.x)
         (p,) = problem.chunked(lambda g: (level.multiplier * linear.from_modes(g, True),), level.g)
@@ -174,7 +178,7 @@ class _Sweep(Method[SweepState]):
             t=level.t.clone(),
             weights=weights,
             action=level.action,
-            multiplier=level.multiplier if is_event else None,
+            multiplier=level.multiplier,
             error_estimate=relative + unconverged + rounding,
             arclength=equations.arclength(level.t, level.x),
         )

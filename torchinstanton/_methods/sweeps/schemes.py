@@ -7,8 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..._problem.linear import LinearPart
-from ..phi import phi_functions
+from ..._discretisation.exponential import phi_functions
+from ..._old.linear import LinearPart
 
 # The nonlinear term at the nodes `slice` of a window, in the order of the march.
 Nonlinear = Callable[[Tensor, slice], Tensor]

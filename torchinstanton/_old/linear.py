@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._model import StateFunction
-from .space import Space
+from .._problem.space import Space
 
 # Largest states for which an eigendecomposition costs less than it saves.
 _LARGEST_GENERAL, _LARGEST_SYMMETRIC = 1024, 4096

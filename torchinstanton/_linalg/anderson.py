@@ -1,4 +1,11 @@
-"""Anderson acceleration of a fixed-point iteration."""
+"""Anderson acceleration of a fixed-point iteration x ← g(x).
+
+With the differences ΔG of the last images and ΔR of the last residuals, the next iterate is
+
+    g(x) − ΔG γ,   where γ minimises |r(x) − ΔR γ|.
+
+For an affine map this is GMRES. See Walker and Ni, SIAM J. Numer. Anal. 49 (2011) 1715.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -6,7 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .base import Record
+from .._record import Record
 
 
 @dataclass

@@ -2,16 +2,19 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from .._model import StateFunction
+from ..autodiff import gradient
+from ..hamiltonian import Time
+from ..space import Space
 from . import refusals
 from .calling import Call, Repair, finding_modules
 from .derivatives import (
@@ -20,8 +23,6 @@ from .derivatives import (
     misses_a_dependence,
     with_differenced_curvature,
 )
-from .problem import gradient
-from .space import Space
 
 # What code raises when its input has a shape or dtype that it was not written for.
 _MISFITS = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
@@ -29,66 +30,84 @@ _OUR_CHOICE = re.compile(r"dtype|[Dd]ouble|requires?.grad")
 
 
 class UserFunction:
-    """A user's drift, observable, cost or covariance, as a function of flat rows `(batch, n)`.
+    """A user's drift, observable, cost or covariance, as a function of flat states `(..., n)`.
 
     Args:
         start: `(n,)` the state around which the function is examined.
         shape: The shape that the function must give for one state.
         out: That shape in flat coordinates.
+        span: The first and the last time on the user's clock, if it is a function of (t, x).
 
     Attributes:
-        eps: The rounding error of the precision it computes in.
+        rounding: The relative error of the precision it computes in.
     """
 
     def __init__(
         self,
-        function: StateFunction,
+        function: Callable[..., Any],
         name: str,
         space: Space,
         start: Tensor,
         shape: tuple[int, ...] = (),
         out: tuple[int, ...] = (),
+        span: tuple[float, float] | None = None,
     ) -> None:
         self.name, self.space, self.start, self.shape, self.out = name, space, start, shape, out
         # A function of one state could mistake a batch for an axis of the same length.
         self.batch = next(size for size in count(3) if size not in (*space.shape, space.size))
-        self.eps = torch.finfo(torch.float64).eps
+        self.rounding = torch.finfo(torch.float64).eps
+        self._end_time, self._trial_times = (span[1] if span else None), None
+        if span:
+            self._trial_times = torch.linspace(*span, self.batch, out=start.new_empty(0))
         # Warnings about trial calls would only mislead. Those that matter come again later.
         with warnings.catch_warnings(action="ignore"):
             with finding_modules(function) as modules, torch.no_grad():
                 call, probes, values = self._find_layout(function, modules)
             self._call, self._twice = self._find_graph(call, probes, values)
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        """The values, shaped `(batch, *out)`. They carry a graph only in grad mode."""
-        if self._twice or not (rows.requires_grad and torch.is_grad_enabled()):
-            return self._call(rows)
-        return with_differenced_curvature(self._call, rows, self.eps)
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.at(0.0, x)
 
-    def check_rows(self, rows: Tensor) -> None:
+    def at(self, t: Time, x: Tensor) -> Tensor:
+        """Returns the values, shaped `(..., *out)`. They carry a graph only in grad mode."""
+        rows, times = x if x.ndim == 2 else x.reshape(-1, x.shape[-1]), self._times(t, x)
+        if self._twice or not (rows.requires_grad and torch.is_grad_enabled()):
+            values = self._call(rows, times)
+        else:
+            values = with_differenced_curvature(partial(self._call, t=times), rows, self.rounding)
+        return values if x.ndim == 2 else values.reshape((*x.shape[:-1], *self.out))
+
+    def _times(self, t: Time, x: Tensor) -> Tensor | None:
+        """Returns one time on the user's clock for each state, if the function takes any."""
+        if self._end_time is None:
+            return None
+        return (x.new_full(x.shape[:-1], self._end_time) + t).flatten()
+
+    def check_rows(self, t: Tensor, rows: Tensor) -> None:
         """Repeats the test for mixed rows, on states that a solve has visited."""
         middle = len(rows) // 2
-        values, alone = self._call(rows), self._call(rows[middle].expand_as(rows))
-        if (alone - values[middle]).abs().max() > self.eps**0.5 * values.abs().max():
+        values, alone = self.at(t, rows), self.at(t[middle], rows[middle].expand_as(rows))
+        if (alone - values[middle]).abs().max() > self.rounding**0.5 * values.abs().max():
             raise refusals.mixed_rows(self.name, "on the path that was found")
 
-    def check_graph(self, rows: Tensor, directions: Tensor, weights: Tensor) -> None:
+    def check_graph(self, t: Time, rows: Tensor, directions: Tensor, weights: Tensor) -> None:
         """Repeats the test of the gradient, on states that a solve has visited."""
+        call = partial(self._call, t=self._times(t, rows))
         with torch.enable_grad():
             x = rows.clone().requires_grad_()
-            values = self._call(x)
-        if self._misses(self._call, x, values, weights, gradient(values, x, weights), directions):
+            values = call(x)
+        if self._misses(call, x, values, weights, gradient(values, x, weights), directions):
             raise refusals.cut_graph(self.name, "on the path that was found")
 
     def _find_layout(
-        self, function: StateFunction, modules: list[nn.Module]
+        self, function: Callable[..., Any], modules: list[nn.Module]
     ) -> tuple[Call, Tensor, Tensor]:
         """The first way of calling that works, with states near the start and the values there."""
-        at_start = self.start.expand(self.batch, -1)
+        at_start, t, same = self.start.expand(self.batch, -1), self._trial_times, [1] * self.batch
         errors: list[Exception] = []
         for call in self._layouts(function, modules):
             try:
-                returned = call.raw(at_start)
+                returned = call.raw(at_start, t)
             except _MISFITS as error:
                 errors.append(error)
                 continue
@@ -104,20 +123,21 @@ class UserFunction:
                     f"The {self.name} is NaN or infinite at the start. Check its parameters, and "
                     "look for a division by zero, or a root or logarithm of a negative number."
                 )
-            self.eps = max(torch.finfo(call.dtype).eps, torch.finfo(returned.dtype).eps)
+            self.rounding = max(torch.finfo(call.dtype).eps, torch.finfo(returned.dtype).eps)
             probes, values = self._probe(call)
-            if not self._same(call(probes), values):
+            if not self._same(call(probes, t), values):
                 raise ValueError(
                     f"The {self.name} gives different values for the same input, so it is random "
                     "or keeps a state. Make it deterministic: noise belongs in the covariance."
                 )
-            if call.batching == "loop" or self._same(call(probes[[1] * self.batch]), values[1:2]):
+            one_time = None if t is None else t[same]
+            if call.batching == "loop" or self._same(call(probes[same], one_time), values[1:2]):
                 return call, probes, values
             errors.append(refusals.mixed_rows(self.name, "and it fails on a single state"))
-        refusals.require_one_argument(self.name, function)
+        refusals.require_arguments(self.name, function, t is not None)
         raise next((error for error in errors if not _OUR_CHOICE.search(str(error))), errors[0])
 
-    def _layouts(self, function: StateFunction, modules: list[nn.Module]) -> Iterator[Call]:
+    def _layouts(self, function: Callable[..., Any], modules: list[nn.Module]) -> Iterator[Call]:
         shape = self.space.shape
         layouts: list[tuple[tuple[int, ...], Literal["batch", "loop"]]] = [(shape, "batch")]
         if not shape:
@@ -135,45 +155,46 @@ class UserFunction:
         for shrink in 1, 1e-2, 1e-4, 1e-6:
             probes = self.start + shrink * size * offsets
             try:
-                values = call(probes)
+                values = call(probes, self._trial_times)
             except Exception:  # The user may guard a domain that the path never leaves.
                 continue
             if values[1].isfinite().all():
                 return probes, values
         probes = self.start.repeat(self.batch, 1)
-        return probes, call(probes)
+        return probes, call(probes, self._trial_times)
 
-    def _find_graph(self, plain: Call, probes: Tensor, expected: Tensor) -> tuple[Call, bool]:
+    def _find_graph(self, first: Call, probes: Tensor, expected: Tensor) -> tuple[Call, bool]:
         """The fastest call whose gradient is right, and whether it has second derivatives."""
         weights = self.space.random(self.batch, *self.out, seed=2)
         directions = self.space.random(*probes.shape, seed=3) * (probes - self.start).abs().max()
         cause = None
-        for call in _variants(plain, probes):
+        for call in _variants(first, probes, self._trial_times):
+            bound = partial(call, t=self._trial_times)
             try:
                 with torch.enable_grad():
                     x = probes.clone().requires_grad_()
-                    values = call(x)
-                slopes, eps = gradient_and_rounding(values, x, weights)
+                    values = bound(x)
+                slopes, rounding = gradient_and_rounding(values, x, weights)
             except _MISFITS as error:
                 cause = error
                 continue
-            self.eps = max(self.eps, eps)
+            self.rounding = max(self.rounding, rounding)
             if self._same(values.detach(), expected) and not self._misses(
-                call, x, values, weights, slopes, directions
+                bound, x, values, weights, slopes, directions
             ):
                 return call, differentiable_twice(values, x, weights)
         raise refusals.cut_graph(self.name, "near the start") from cause
 
-    def _misses(self, call: Call, *arguments: Tensor) -> bool:
+    def _misses(self, call: Callable[[Tensor], Tensor], *arguments: Tensor) -> bool:
         x, values, weights, slopes, directions = arguments
         try:
-            return misses_a_dependence(call, x, values, weights, slopes, directions, self.eps)
+            return misses_a_dependence(call, x, values, weights, slopes, directions, self.rounding)
         except Exception:  # A step has left a domain that the user guards.
             return False
 
     def _same(self, values: Tensor, expected: Tensor) -> bool:
         values, expected = (rows.reshape(len(rows), -1) for rows in (values, expected))
-        slack = max(1e-11, 64 * self.eps) * expected.abs().amax(1, keepdim=True)
+        slack = max(1e-11, 64 * self.rounding) * expected.abs().amax(1, keepdim=True)
         lost = values.isnan() & expected.isfinite()
         return not (((values - expected).abs() > slack) | lost).any()
 
@@ -196,11 +217,11 @@ def _dtypes(modules: list[nn.Module]) -> Iterator[torch.dtype]:
     yield from used & {torch.float16, torch.bfloat16}
 
 
-def _variants(call: Call, probes: Tensor) -> Iterator[Call]:
+def _variants(call: Call, probes: Tensor, t: Tensor | None) -> Iterator[Call]:
     repairs = list(Repair)[call.repair :]
     with suppress(*_MISFITS):
         # A term that is cut off may be too small near the start for differences to show it.
-        if not call.repair and call.detaches(probes):
+        if not call.repair and call.detaches(probes, t):
             repairs = [*repairs[1:], Repair.NONE]
     for repair in repairs:
         if call.batching == "loop":

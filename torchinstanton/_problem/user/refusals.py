@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._model import Model
+from ..._model import Model
 from .calling import Call
 
 
@@ -60,7 +60,7 @@ def require_real_tensor(name: str, returned: Any) -> None:
         )
 
 
-def require_one_argument(name: str, function: Any) -> None:
+def require_arguments(name: str, function: Any, timed: bool) -> None:
     if isinstance(function, Model) and type(function).forward is Model.forward:
         function = function.drift
     try:
@@ -68,10 +68,13 @@ def require_one_argument(name: str, function: Any) -> None:
     except ValueError:
         return
     try:
-        signature.bind(None)
+        signature.bind(*[None] * (1 + timed))
     except TypeError:
+        remedy = "the state alone. If it does not depend on time, pass lambda x: f(0.0, x)."
+        if timed:
+            remedy = "(t, x), since the model has time_dependent=True. Let it take both."
+        elif name in ("drift", "covariance"):
+            remedy += " If it does, pass time_dependent=True to the Model."
         raise TypeError(
-            f"The {name} takes ({', '.join(signature.parameters)}), but it is called with the "
-            "state alone. If it does not depend on time, pass lambda x: f(0.0, x). Explicit "
-            "dependence on time is not supported."
+            f"The {name} takes ({', '.join(signature.parameters)}), but it is called with {remedy}"
         ) from None

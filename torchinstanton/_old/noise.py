@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._model import Model, Spectrum, StateFunction
-from .calling import finding_modules
-from .space import Space
+from .._problem.space import Space
+from .._problem.user.calling import finding_modules
 
 Power = Callable[[Tensor], Tensor]
 

@@ -1,4 +1,4 @@
-"""Testing what autograd says of a user's function, and standing in where it cannot go on."""
+"""Testing what autograd says of a user's function, and differences where it has no second derivatives."""
 
 from collections.abc import Container, Iterable
 from typing import Any
@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from .._model import StateFunction
-from .problem import gradient
+from ..._model import StateFunction
+from ..autodiff import gradient
 
 
 def apply(function: Any, *arguments: Any) -> Tensor:
@@ -53,7 +53,7 @@ def misses_a_dependence(
     weights: Tensor,
     slopes: Tensor,
     directions: Tensor,
-    eps: float,
+    rounding: float,
 ) -> bool:
     """Whether differences along `directions` contradict `slopes`, the gradient of weights·values.
 
@@ -61,23 +61,23 @@ def misses_a_dependence(
     mismatch is far larger than that, and lasts as the step shrinks. Rows with NaN never are.
     """
     x, values, weights = x.detach(), values.detach().reshape(len(x), -1), weights.view(len(x), -1)
-    rounding = 8 * eps * ((weights * values).norm(dim=1) + (slopes * x).norm(dim=1))
+    noise = 8 * rounding * ((weights * values).norm(dim=1) + (slopes * x).norm(dim=1))
 
     def compare(size: float) -> tuple[Tensor, Tensor]:
         """The mismatch of the slopes, and whether it is significant."""
         step = size * directions
         with torch.no_grad():
-            ahead, behind = function(torch.cat([x + step, x - step])).reshape(2, len(x), -1)
+            ahead, behind = (function(moved).reshape(len(x), -1) for moved in (x + step, x - step))
         change = weights * (ahead - behind) / 2
         bend = (weights * (ahead + behind - 2 * values)).norm(dim=1)
         mismatch = (change.sum(1) - (slopes * step).sum(1)).abs()
-        slack = max(1e-4, 30 * eps**0.5) * change.norm(dim=1) + 4 * bend + rounding
+        slack = max(1e-4, 30 * rounding**0.5) * change.norm(dim=1) + 4 * bend + noise
         return mismatch / size, mismatch > slack
 
-    coarse, blamed = compare(eps ** (1 / 3))
+    coarse, blamed = compare(rounding ** (1 / 3))
     if not blamed.any():
         return False
-    (fine, again), (finest, _) = (compare(eps ** (1 / 3) / factor) for factor in (30, 900))
+    (fine, again), (finest, _) = (compare(rounding ** (1 / 3) / factor) for factor in (30, 900))
     lasting = ((fine / coarse).log().abs() < 0.3) & (finest > 0.7 * fine)
     return bool((blamed & again & lasting).any())
 
@@ -96,12 +96,12 @@ def differentiable_twice(values: Tensor, x: Tensor, weights: Tensor) -> bool:
     return bool((both.isfinite().all(1) | ~defined).all())
 
 
-def with_differenced_curvature(function: StateFunction, x: Tensor, eps: float) -> Tensor:
+def with_differenced_curvature(function: StateFunction, x: Tensor, rounding: float) -> Tensor:
     """`function(x)`, with second derivatives in x that are differences of first ones."""
-    return apply(_Value, function(x.detach()), x, function, eps)
+    return apply(_Value, function(x.detach()), x, function, rounding)
 
 
-def _slopes(function: StateFunction, x: Tensor, weights: Tensor, eps: float) -> Tensor:
+def _slopes(function: StateFunction, x: Tensor, weights: Tensor, rounding: float) -> Tensor:
     def at(x: Tensor) -> Tensor:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
@@ -111,14 +111,16 @@ def _slopes(function: StateFunction, x: Tensor, weights: Tensor, eps: float) -> 
     if slopes.isfinite().all():
         return slopes
     # The chain rule gives 0/0 at points such as the origin of √(x² + y²), but not beside them.
-    return torch.where(slopes.isfinite(), slopes, at(x + 4 * eps * x.abs() + eps**2))
+    return torch.where(slopes.isfinite(), slopes, at(x + 4 * rounding * x.abs() + rounding**2))
 
 
 class _Value(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, x: Tensor, function: StateFunction, eps: float) -> Tensor:
+    def forward(
+        ctx: Any, values: Tensor, x: Tensor, function: StateFunction, rounding: float
+    ) -> Tensor:
         ctx.save_for_backward(x)
-        ctx.settings = function, eps
+        ctx.settings = function, rounding
         return values.clone()
 
     @staticmethod
@@ -128,20 +130,28 @@ class _Value(torch.autograd.Function):
 
 class _Slopes(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weights: Tensor, function: StateFunction, eps: float) -> Any:
+    def forward(
+        ctx: Any, x: Tensor, weights: Tensor, function: StateFunction, rounding: float
+    ) -> Any:
         ctx.save_for_backward(x, weights)
-        ctx.settings = function, eps
-        return _slopes(function, x, weights, eps)
+        ctx.settings = function, rounding
+        return _slopes(function, x, weights, rounding)
 
     @staticmethod
     def backward(ctx: Any, directions: Tensor) -> tuple[Tensor | None, ...]:
-        (x, weights), (function, eps) = ctx.saved_tensors, ctx.settings
+        (x, weights), (function, rounding) = ctx.saved_tensors, ctx.settings
         # Each component moves by a small part of its own size, since units may differ.
         sizes = x.abs().amax(0)
-        largest = torch.where(sizes.max() > 0, sizes.max(), eps ** (1 / 3))
-        reach = (directions / torch.maximum(sizes, eps**0.25 * largest)).abs().amax(1, keepdim=True)
-        length = eps ** (1 / 3) / torch.where(reach > 0, reach, 1.0)
+        largest = torch.where(sizes.max() > 0, sizes.max(), rounding ** (1 / 3))
+        extent = (
+            (directions / torch.maximum(sizes, rounding**0.25 * largest))
+            .abs()
+            .amax(1, keepdim=True)
+        )
+        length = rounding ** (1 / 3) / torch.where(extent > 0, extent, 1.0)
         ahead, behind = x + length * directions, x - length * directions
-        curvature = _slopes(function, ahead, weights, eps) - _slopes(function, behind, weights, eps)
+        curvature = _slopes(function, ahead, weights, rounding) - _slopes(
+            function, behind, weights, rounding
+        )
         tangent = (function(ahead) - function(behind)).reshape(len(x), -1)
         return curvature / (2 * length), (tangent / (2 * length)).view_as(weights), None, None

@@ -24,6 +24,8 @@ class Repair(IntEnum):
 class Call:
     """Gives the function a copy of its input, in its own shape and dtype, in evaluation mode.
 
+    A function of (t, x) also gets the times `t` of the rows, or in a loop each row's own.
+
     Attributes:
         modules: All the modules that the function uses.
         shape: The shape of one state, as the function takes it.
@@ -31,7 +33,7 @@ class Call:
         out: The shape of one row of the result.
     """
 
-    function: Callable[[Tensor], Any]
+    function: Callable[..., Any]
     modules: list[nn.Module]
     shape: tuple[int, ...]
     dtype: torch.dtype
@@ -39,39 +41,43 @@ class Call:
     out: tuple[int, ...]
     repair: Repair = Repair.NONE
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        values = self.raw(rows)
+    def __call__(self, rows: Tensor, t: Tensor | None = None) -> Tensor:
+        values = self.raw(rows, t)
         joined: Tensor = torch.stack(values) if self.batching == "loop" else values
         if joined.requires_grad and not torch.is_grad_enabled():
             joined = joined.detach()
         return _shaped(joined, (rows.shape[0], *self.out)).double()
 
-    def raw(self, rows: Tensor) -> Any:
+    def raw(self, rows: Tensor, t: Tensor | None) -> Any:
         """What the function returns; from a loop, a list of that."""
         training = [module for module in self.modules if module.training]
         _set_training(training, False)
         try:
             if self.dtype != torch.float64 and torch.is_autocast_enabled(rows.device.type):
                 with torch.autocast(rows.device.type, enabled=False):
-                    return self.raw(rows)
-            return self._repaired(rows) if self.repair else self._apply(rows)
+                    return self.raw(rows, t)
+            return self._repaired(rows, t) if self.repair else self._apply(rows, t)
         finally:
             _set_training(training, True)
 
-    def detaches(self, rows: Tensor) -> bool:
+    def detaches(self, rows: Tensor, t: Tensor | None) -> bool:
         """Whether the function cuts its graph in a way that can be repaired."""
         with torch.enable_grad(), _Reconnect() as mode:
-            self.raw(rows.clone().requires_grad_())
+            self.raw(rows.clone().requires_grad_(), t)
         return bool(mode.needed)
 
-    def _apply(self, rows: Tensor) -> Any:
+    def _apply(self, rows: Tensor, t: Tensor | None) -> Any:
         states = _shaped(rows, (rows.shape[0], *self.shape))
+        arguments = (states,) if t is None else (t, states)
         if self.batching == "loop":
-            return [self.function(state.to(self.dtype, copy=True)) for state in states]
+            return [self.function(*self._copies(row)) for row in zip(*arguments, strict=True)]
         function = torch.vmap(self.function) if self.batching == "vmap" else self.function
-        return function(states.to(self.dtype, copy=True))
+        return function(*self._copies(arguments))
 
-    def _repaired(self, rows: Tensor) -> Any:
+    def _copies(self, arguments: tuple[Tensor, ...]) -> list[Tensor]:
+        return [argument.to(self.dtype, copy=True) for argument in arguments]
+
+    def _repaired(self, rows: Tensor, t: Tensor | None) -> Any:
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.enable_grad())
@@ -80,7 +86,7 @@ class Call:
             if self.repair == Repair.COPY_SAVED:
                 stack.enter_context(torch.autograd.graph.saved_tensors_hooks(_copy, lambda t: t))
             stack.enter_context(_Reconnect())
-            return self._apply(rows)
+            return self._apply(rows, t)
 
 
 def _shaped(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:

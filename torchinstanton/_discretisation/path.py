@@ -1,0 +1,61 @@
+"""A path in phase space, as polynomials on a mesh."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from torch import Tensor
+
+from .._record import Record
+from .mesh import Mesh, split
+
+
+@dataclass
+class Path(Record):
+    """State and momentum at the Gauss points, each `(intervals, points, n)`.
+
+    Attributes:
+        multiplier: p at the end, over the gradient of the end's observable.
+    """
+
+    edges: Tensor
+    x: Tensor
+    p: Tensor
+    multiplier: float = 0.0
+
+    @classmethod
+    def from_nodes(cls, edges: Tensor, x: Tensor, p: Tensor, multiplier: float) -> Self:
+        """Makes a path from rows that hold the start, all Gauss points and the end."""
+        x, p = (rows[1:-1].unflatten(0, (len(edges) - 1, -1)) for rows in (x, p))
+        return cls(edges, x, p, multiplier)
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        return Mesh(self.edges, self.x.shape[1])
+
+    @property
+    def t(self) -> Tensor:
+        return self.mesh.times
+
+    @property
+    def first(self) -> Tensor:
+        """The state at the start."""
+        return self.mesh.element.left @ self.x[0]
+
+    @property
+    def last(self) -> Tensor:
+        """The state at the end."""
+        return self.mesh.element.right @ self.x[-1]
+
+    def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns x and p at the times `t`. Outside its mesh the path waits, with p = 0."""
+        inside = (t >= self.edges[0]) & (t <= self.edges[-1])
+        return self.mesh.evaluate(self.x, t), self.mesh.evaluate(self.p, t) * inside[..., None]
+
+    def on(self, edges: Tensor, points: int | None = None) -> Self:
+        """Returns the same path on another mesh, with its clock shifted to end at 0."""
+        x, p = self.at(Mesh(edges, points or self.mesh.points).times)
+        return replace(self, edges=edges - edges[-1], x=x, p=p)
+
+    def bisected(self) -> Self:
+        return self.on(split(self.edges, 2))

@@ -1,0 +1,37 @@
+"""Vector-Jacobian products by autograd."""
+
+import torch
+from torch import Tensor
+
+
+def gradient(
+    output: Tensor, x: Tensor, weights: Tensor | None = None, create_graph: bool = False
+) -> Tensor:
+    """Returns the gradient of Σ weights·output, which is zero where autograd sees no dependence.
+
+    The weights must not depend on `x`.
+    """
+    return gradients(output, (x,), weights, create_graph)[0]
+
+
+def gradients(
+    output: Tensor,
+    inputs: tuple[Tensor, ...],
+    weights: Tensor | None = None,
+    create_graph: bool = False,
+) -> tuple[Tensor, ...]:
+    """Does the same for several inputs."""
+    if not output.requires_grad:
+        return tuple(torch.zeros_like(x) for x in inputs)
+    with torch.enable_grad():
+        # Passing the weights as grad_outputs would make PyTorch import SymPy, for half a second.
+        total = output.sum() if weights is None else output.flatten() @ weights.flatten()
+    # Retaining the graph protects tensors that the user computed outside and closes over.
+    return torch.autograd.grad(
+        total, inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
+
+
+def variable(values: Tensor) -> Tensor:
+    """Returns the same numbers as a new leaf of the graph."""
+    return values.detach().requires_grad_()

@@ -1,0 +1,249 @@
+"""The conditions that a path meets at its start and at its end.
+
+Every condition has the same three parts, of which any may be trivial:
+
+- a set of admissible states, such as one point or the whole space;
+- a cost −gain·O(x), which is added to the action;
+- a constraint O(x) = level.
+
+Here O is the condition's observable. Let q be the outward momentum: p at the end, and −p at the
+start. At a minimum, the transversality condition q = multiplier·∇O holds along the admissible set.
+The multiplier is the gain, or that of Lagrange for the constraint.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from .autodiff import gradient, variable
+from .covariance import Covariance, DiagonalCovariance
+from .jacobian import Jacobian
+from .linear_response import Response, momentum_for_gain, momentum_for_level
+
+
+class Boundary(ABC):
+    """A boundary condition. States have the shape `(..., n)`.
+
+    Attributes:
+        fixed: Whether only one state is admissible, so that the condition says nothing of p.
+        constrained: Whether the observable must reach a level.
+        gain: The factor of the observable in the cost.
+    """
+
+    fixed: ClassVar[bool] = False
+    constrained: ClassVar[bool] = False
+    gain: float = 0.0
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """Returns the admissible state that is nearest to x."""
+        return x
+
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        """Projects v orthogonally on the tangent space of the admissible set at x."""
+        return v
+
+    def observable(self, x: Tensor) -> Tensor:
+        """Returns O(x), which is differentiable."""
+        return x.new_zeros(x.shape[:-1])
+
+    def observe(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns O(x) and its gradient, without a graph."""
+        with torch.enable_grad():
+            value = self.observable(x := variable(x))
+            return value.detach(), gradient(value, x)
+
+    def curvature(self, x: Tensor, y: Tensor) -> Tensor:
+        """Returns the Hessian of O at x times y, where x broadcasts against y."""
+        with torch.enable_grad():
+            x = variable(x.expand_as(y).clone())
+            return gradient(gradient(self.observable(x), x, create_graph=True), x, y)
+
+    def cost(self, value: Tensor) -> Tensor:
+        """Returns the cost for this value of the observable."""
+        return -self.gain * value
+
+    def miss(self, value: Tensor) -> Tensor:
+        """Returns by how much this value of the observable falls short of the constraint."""
+        return torch.zeros_like(value)
+
+    def multiplier(self, value: Tensor, susceptibility: Tensor) -> Tensor:
+        """Returns the multiplier λ, if the observable responds as value + λ·susceptibility."""
+        return torch.full_like(value, self.gain)
+
+    def aim(self, x: Tensor, respond: Response, random: Tensor) -> Tensor:
+        """Returns an outward momentum that about meets the condition in linear response.
+
+        It is zero if there is no reason or no way to leave.
+
+        Args:
+            x: The state that is reached without noise.
+            respond: The linear map from that momentum to the displacement of x.
+            random: A direction to try where the observable has no slope.
+        """
+        return torch.zeros_like(x)
+
+    @abstractmethod
+    def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
+        """Returns a scalar whose gradient is this end's share in that of the minimum.
+
+        The gradient is in any parameter of the user's, with the path held fixed.
+        """
+
+    @abstractmethod
+    def signature(self, x: Tensor) -> list[Tensor]:
+        """Returns differentiable numbers that depend on all that defines the condition."""
+
+    def restarted(self, old: Tensor, new: Tensor) -> Self:
+        """Returns the condition after the start has been polished: if it held, it still holds."""
+        return self
+
+
+@dataclass(frozen=True)
+class Start(Boundary):
+    """A boundary condition that a path can be integrated from: x = point − covariance·q.
+
+    Attributes:
+        given: `point` as the user gave it, with its graph.
+    """
+
+    point: Tensor
+    given: Tensor
+
+    @property
+    @abstractmethod
+    def covariance(self) -> Covariance: ...
+
+    def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
+        return q @ (self.given - self.covariance.apply(q) / 2)
+
+    def signature(self, x: Tensor) -> list[Tensor]:
+        return [self.given]
+
+
+@dataclass(frozen=True)
+class FixedState(Start):
+    """x = `point`."""
+
+    fixed: ClassVar[bool] = True
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return DiagonalCovariance(torch.zeros_like(self.point))
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.point.expand_as(x)
+
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        return torch.zeros_like(v)
+
+    def observe(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.observable(x), torch.zeros_like(x)
+
+    def curvature(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.zeros_like(y)
+
+    def restarted(self, old: Tensor, new: Tensor) -> Self:
+        return replace(self, point=new) if self.point.equal(old) else self
+
+
+@dataclass(frozen=True)
+class Equilibrium(FixedState):
+    """A fixed point of the drift, which takes infinitely long to leave or to reach."""
+
+    jacobian: Jacobian
+
+    def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
+        # A change db of the drift moves the point by −J⁻¹db. It follows `given` only where J = 0.
+        with torch.no_grad():
+            pulled = self.jacobian.solve(q, dual=True)
+            neutral = q - self.jacobian.transpose(pulled[None])[0]
+        return neutral @ self.given - pulled @ self.jacobian.dynamics.drift(0.0, self.point)
+
+
+@dataclass(frozen=True)
+class NormalState(Start):
+    """x is normal with the mean `point` and the covariance ε·C, so it costs ½⟨x − m, C⁻¹(x − m)⟩."""
+
+    spread: Covariance
+    gain: float = 1.0
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.spread
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.point + self.spread.project(x - self.point)
+
+    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+        return self.spread.project(v)
+
+    def observable(self, x: Tensor) -> Tensor:
+        offset = x - self.point
+        return -(offset * self.spread.solve(offset)).sum(-1) / 2
+
+    def signature(self, x: Tensor) -> list[Tensor]:
+        return [self.given, self.spread.apply(x)]
+
+
+@dataclass(frozen=True)
+class _Observed(Boundary):
+    """Every state is admissible, and the observable is a `function` of the user's."""
+
+    function: Callable[[Tensor], Tensor]
+
+    def observable(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+
+@dataclass(frozen=True)
+class TerminalCost(_Observed):
+    """The cost −gain·O(x), which selects the path that dominates E exp(gain·O/ε)."""
+
+    gain: float = 1.0
+
+    def aim(self, x: Tensor, respond: Response, random: Tensor) -> Tensor:
+        return momentum_for_gain(self.observe, self.gain, x, respond, random)
+
+    def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
+        return self.cost(self.observable(x))
+
+    def signature(self, x: Tensor) -> list[Tensor]:
+        return [self.gain * self.observable(x)]
+
+
+@dataclass(frozen=True)
+class LevelSet(_Observed):
+    """O(x) = `level`.
+
+    Attributes:
+        given: `level` as the user gave it, with its graph.
+    """
+
+    constrained: ClassVar[bool] = True
+
+    level: Tensor
+    given: Tensor
+
+    def miss(self, value: Tensor) -> Tensor:
+        return self.level - value
+
+    def multiplier(self, value: Tensor, susceptibility: Tensor) -> Tensor:
+        return (self.level - value) / susceptibility
+
+    def aim(self, x: Tensor, respond: Response, random: Tensor) -> Tensor:
+        return momentum_for_level(self.observe, self.level, x, respond, random)
+
+    def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
+        return multiplier * (self.given - self.observable(x))
+
+    def signature(self, x: Tensor) -> list[Tensor]:
+        return [self.given, self.observable(x)]
+
+    def restarted(self, old: Tensor, new: Tensor) -> Self:
+        held = self.level == self.observable(old)
+        return replace(self, level=self.observable(new)) if held else self

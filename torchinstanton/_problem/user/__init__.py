@@ -1,0 +1,1 @@
+"""Calling users' functions, and refusing those that would give a wrong answer."""

@@ -1,0 +1,109 @@
+"""The interface of a solver: `init`, `step` and `finish` over a state that can be stored."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from torch import Tensor
+
+from .._discretisation.path import Path
+from .._problem.problem import Problem
+from .._record import Record
+
+
+@dataclass
+class Guess(Record):
+    """A path to start from, with the attributes of a `Solution`. Bare points have `x` alone."""
+
+    x: Tensor
+    p: Tensor | None = None
+    t: Tensor | None = None
+    multiplier: float | None = None
+    edges: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What one iteration reports.
+
+    Attributes:
+        phase: A few words on what the solver was doing, which users read in the history.
+        status: "running", "converged", or a failure named in `_errors.REMEDIES`.
+        detail: What exactly went wrong, as a sentence.
+    """
+
+    action: float
+    residual: float
+    nodes: int
+    phase: str
+    status: str = "running"
+    detail: str = ""
+
+
+@dataclass
+class Solution(Record):
+    """A solver's current path, in flat coordinates, with the start first and the end last.
+
+    Attributes:
+        t: `(nodes,)` increasing times that end at 0. The first may be −∞.
+        weights: `(nodes,)` finite quadrature weights in time.
+        action: It includes the cost of the start, but not that of the end.
+        multiplier: p at the end, over the gradient of the end's observable.
+        error_estimate: The relative error of the action.
+        arclength: `(nodes,)` the length travelled in the noise norm, if the solver tracks it.
+        edges: The ends of the time intervals whose Gauss points are the inner nodes. Solvers with
+            error control give them, and the sweeps do not.
+    """
+
+    x: Tensor
+    p: Tensor
+    t: Tensor
+    weights: Tensor
+    action: float
+    multiplier: float
+    error_estimate: float
+    arclength: Tensor | None = None
+    edges: Tensor | None = None
+
+    def as_guess(self) -> Guess:
+        return Guess(self.x, self.p, self.t, self.multiplier, self.edges)
+
+    def as_path(self) -> Path:
+        """Returns the inner nodes as piecewise polynomials. The solution must have `edges`."""
+        assert self.edges is not None
+        return Path.from_nodes(self.edges, self.x, self.p, self.multiplier)
+
+
+StateT = TypeVar("StateT", bound=Record)
+
+
+class Method(ABC, Generic[StateT]):
+    """A way to compute instantons. Its members are internal, and run with gradients off."""
+
+    default_iterations: ClassVar[int]
+    # Raise this when the state's fields change. Older checkpoints then go on from their path.
+    state_version: ClassVar[int] = 1
+
+    @abstractmethod
+    def memory(self, size: int) -> float:
+        """Returns the bytes needed for states of `size` numbers, before anything is allocated."""
+
+    def refusal(self, problem: Problem) -> str:
+        """Returns why the method cannot solve this problem and what can, or else nothing."""
+        return ""
+
+    @abstractmethod
+    def init(self, problem: Problem, tol: float, guess: Guess | None) -> StateT:
+        """Returns the first iterate."""
+
+    @abstractmethod
+    def step(self, problem: Problem, tol: float, state: StateT) -> Progress:
+        """Does one iteration, and updates `state` in place.
+
+        A deadline or Ctrl-C can interrupt it at any call of the dynamics. `finish` must still
+        work after that.
+        """
+
+    @abstractmethod
+    def finish(self, problem: Problem, state: StateT) -> Solution:
+        """Returns the current iterate. It may be called at any time, and changes no state."""
