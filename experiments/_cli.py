@@ -8,14 +8,19 @@ from collections.abc import Sequence
 
 import torchinstanton as ti
 
-from ._commands import COMMANDS
-from ._config import Parser
-
+COMMANDS = {
+    "solve": "Compute one instanton.",
+    "compare": "Run several methods on one problem, and print a table.",
+    "scan": "Solve for each value of a config entry, on one process or many.",
+    "tail": "Draw the probability of an Event against its value, and check it by sampling.",
+    "reproduce": "Make the figures of the paper, and measure its claims.",
+    "learn": "Fit a network to simulated trajectories, and compare its instanton with the true one.",
+}
 _RESUMABLE = ("solve", "compare", "scan")
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:<10} {command.__doc__}" for name, command in COMMANDS.items())
+    commands = "\n".join(f"  {name:<10} {summary}" for name, summary in COMMANDS.items())
     return (
         f"usage: torchinstanton COMMAND [...]\n\n{ti.__doc__}\n\n{commands}\n\n"
         "  --version  Show the version.\n\n"
@@ -43,9 +48,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     # Last, so that the user's files are found but hide no installed package.
     sys.path.append(os.getcwd())
-    command = COMMANDS[name]
     try:
-        command(Parser(prog=f"torchinstanton {name}", description=command.__doc__), rest)
+        from ._commands import run
+
+        run(name, COMMANDS[name], rest)
     except KeyboardInterrupt:
         hint = " The same command goes on from the last checkpoint." * (name in _RESUMABLE)
         print(f"\nInterrupted.{hint}", file=sys.stderr)

@@ -24,7 +24,6 @@ _LIST_FLAGS = ("--values", "--scan.values", "--tail.values", "--eps", "--tail.ep
 
 
 def _solve(parser: Parser, argv: list[str]) -> None:
-    """Compute one instanton."""
     add_problem(parser)
     config, claim = _parse_problem(parser, argv, "result.npz")
     problem = build(parser, config)
@@ -38,7 +37,6 @@ def _solve(parser: Parser, argv: list[str]) -> None:
 
 
 def _compare(parser: Parser, argv: list[str]) -> None:
-    """Run several methods on one problem, and print a table."""
     add_problem(parser, method=False)
     add = _section(parser, "compare")
     add("steps", int, "The steps of the two sweeps.", default=512)
@@ -52,7 +50,6 @@ def _compare(parser: Parser, argv: list[str]) -> None:
 
 
 def _scan(parser: Parser, argv: list[str]) -> None:
-    """Solve for each value of a config entry, on one process or many."""
     add_problem(parser)
     add = _section(parser, "scan")
     add("key", str, "The entry to vary, such as end.value or model.viscosity.", required=True)
@@ -66,7 +63,6 @@ def _scan(parser: Parser, argv: list[str]) -> None:
 
 
 def _tail(parser: Parser, argv: list[str]) -> None:
-    """Draw the probability of an Event against its value, and check it by sampling."""
     add_problem(parser)
     add = _section(parser, "tail")
     add("values", list[float] | None, "The event's values. By default 8, up to its own.")
@@ -82,7 +78,6 @@ def _tail(parser: Parser, argv: list[str]) -> None:
 
 
 def _reproduce(parser: Parser, argv: list[str]) -> None:
-    """Make the figures of the paper, and measure its claims."""
     parser.add_argument("name", nargs="?", choices=_FIGURES, help="One figure. Default: all.")
     add_device(parser)
     _add_out(parser)
@@ -94,7 +89,6 @@ def _reproduce(parser: Parser, argv: list[str]) -> None:
 
 
 def _learn(parser: Parser, argv: list[str]) -> None:
-    """Fit a network to simulated trajectories, and compare its instanton with the true one."""
     parser.add_argument("--trajectories", type=int, default=4096, help="How many to simulate.")
     parser.add_argument("--steps", type=int, default=3000, help="Steps of the optimizer.")
     parser.add_argument("--seed", type=int, default=0, help="The seed of data and weights.")
@@ -111,10 +105,9 @@ def _learn(parser: Parser, argv: list[str]) -> None:
     learn(folder, parsed.trajectories, parsed.steps, parsed.seed, device)
 
 
-COMMANDS = {
-    command.__name__.lstrip("_"): command
-    for command in (_solve, _compare, _scan, _tail, _reproduce, _learn)
-}
+def run(name: str, summary: str, argv: list[str]) -> None:
+    """Runs one of `_cli.COMMANDS`, which is the function of that name in this module."""
+    globals()[f"_{name}"](Parser(prog=f"torchinstanton {name}", description=summary), argv)
 
 
 def _section(parser: Parser, section: str) -> Callable[..., None]:

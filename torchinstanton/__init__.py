@@ -1,50 +1,22 @@
 """Most likely paths and probabilities of rare events in stochastic ODEs and PDEs."""
 
-from importlib.metadata import version as _version
+import importlib.metadata
+import typing
 
-from ._analysis.action import action, geometric_action
-from ._analysis.continuation import quasipotential, rate_function
-from ._analysis.prefactor import PrefactorError
-from ._analysis.sampling import Estimate
-from ._analysis.simulate import simulate
-from ._analysis.tail import Expectation, Tail, expectation, tail
-from ._ends import Cost, Event, Gaussian, Momentum, Point
-from ._errors import ConvergenceError
-from ._fixed_point import fixed_point
-from ._grid import Grid
-from ._methods.collocation import Collocation
-from ._methods.sweeps import ArclengthSweep, TimeSweep
-from ._model import Model, Spectrum
-from ._result import Instanton
-from ._solve import solve
+__version__ = importlib.metadata.version("torchinstanton")
 
-__version__ = _version("torchinstanton")
+if typing.TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+    # The names load on first use, so that the command line can answer --help without PyTorch.
 
-__all__ = [
-    "ArclengthSweep",
-    "Collocation",
-    "ConvergenceError",
-    "Cost",
-    "Estimate",
-    "Event",
-    "Expectation",
-    "Gaussian",
-    "Grid",
-    "Instanton",
-    "Model",
-    "Momentum",
-    "Point",
-    "PrefactorError",
-    "Spectrum",
-    "Tail",
-    "TimeSweep",
-    "action",
-    "expectation",
-    "fixed_point",
-    "geometric_action",
-    "quasipotential",
-    "rate_function",
-    "simulate",
-    "solve",
-    "tail",
-]
+    def __getattr__(name):
+        if name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module("._api", __name__)
+            globals().update({key: getattr(api, key) for key in ("__all__", *api.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__():
+        return [*__getattr__("__all__"), "__version__"]

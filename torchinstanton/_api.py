@@ -1,0 +1,46 @@
+"""The public names of the package."""
+
+from ._analysis.action import action, geometric_action
+from ._analysis.continuation import quasipotential, rate_function
+from ._analysis.prefactor import PrefactorError
+from ._analysis.sampling import Estimate
+from ._analysis.simulate import simulate
+from ._analysis.tail import Expectation, Tail, expectation, tail
+from ._ends import Cost, Event, Gaussian, Momentum, Point
+from ._errors import ConvergenceError
+from ._fixed_point import fixed_point
+from ._grid import Grid
+from ._methods.collocation import Collocation
+from ._methods.sweeps import ArclengthSweep, TimeSweep
+from ._model import Model, Spectrum
+from ._result import Instanton
+from ._solve import solve
+
+__all__ = [
+    "ArclengthSweep",
+    "Collocation",
+    "ConvergenceError",
+    "Cost",
+    "Estimate",
+    "Event",
+    "Expectation",
+    "Gaussian",
+    "Grid",
+    "Instanton",
+    "Model",
+    "Momentum",
+    "Point",
+    "PrefactorError",
+    "Spectrum",
+    "Tail",
+    "TimeSweep",
+    "action",
+    "expectation",
+    "fixed_point",
+    "geometric_action",
+    "quasipotential",
+    "rate_function",
+    "simulate",
+    "solve",
+    "tail",
+]
