@@ -2,28 +2,30 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from torchinstanton import Grid, Model
+from torchinstanton import Grid
 
 from ._checks import require_points
+from ._spectral import SpectralModel, Waves, irfft, rfft
 
 
-class AllenCahn(Model):
+class AllenCahn(SpectralModel):
     """uₜ = uₓₓ + u − u³ + √ε η, periodic, with the stable states u = ±1.
 
     Up to `length` = 2π the saddle between them is u = 0. On longer domains it is not uniform.
+    The noise is white in space and time. See Faris and Jona-Lasinio, J. Phys. A 15, 3025 (1982).
     """
 
-    grid: Grid
     growth: Tensor
 
     def __init__(self, points: int = 64, length: float = math.pi) -> None:
         require_points(points, 2)
-        super().__init__(None, grid=Grid(points, length))
-        (k,) = self.grid.wavenumbers()
-        self.register_buffer("growth", 1 - k**2, persistent=False)
+        super().__init__(1.0, Grid(points, length))
+        self._register_symbols()
+
+    def _symbols(self, waves: Waves) -> dict[str, Tensor]:
+        return {"growth": 1 - waves.square}
 
     def forward(self, x: Tensor) -> Tensor:
         return self._linear_term(x) - x**3
@@ -33,5 +35,5 @@ class AllenCahn(Model):
         return ((1 + x**4) / 4 - x * self._linear_term(x) / 2).sum(-1) * self.grid.cell_volume
 
     def _linear_term(self, x: Tensor) -> Tensor:
-        term: Tensor = torch.fft.irfft(self.growth * torch.fft.rfft(x), x.shape[-1])
-        return term
+        (growth,) = self._symbols_for(x)
+        return irfft(growth * rfft(x), x.shape[-1:])

@@ -7,23 +7,24 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchinstanton import Grid, Model, Spectrum
+from torchinstanton import Grid, Spectrum
 
-from ._checks import require_finite, require_points, require_positive
+from ._checks import require_points, require_positive
+from ._spectral import SpectralModel, Waves, irfft, rfft
 
 
 def _forcing(abs_k: Tensor, cutoff: float) -> Tensor:
     return abs_k**2 * torch.exp(-(abs_k**2) / 2) * (abs_k <= cutoff)
 
 
-class Burgers(Model):
+class Burgers(SpectralModel):
     """uₜ = −u uₓ + ν uₓₓ + noise, periodic, with x = 0 at index 0.
 
     The noise has the spectrum k² exp(−k²/2) for |k| ≤ `cutoff`, and none above. The defaults
-    resolve fronts with gradients down to about −20.
+    resolve fronts with gradients down to about −20. See Grafke, Grauer, Schäfer and
+    Vanden-Eijnden, arXiv:1309.5175.
     """
 
-    grid: Grid
     symbol: Tensor
 
     def __init__(
@@ -40,25 +41,20 @@ class Burgers(Model):
                 f"cutoff must be at least 2π/length = {math.tau / length:.3g}, or the noise "
                 f"forces no mode, not {cutoff}."
             )
-        spectrum = Spectrum(partial(_forcing, cutoff=cutoff))
-        super().__init__(None, spectrum, grid=Grid(points, length))
-        (k,) = self.grid.wavenumbers()
-        # The shortest wave of an even grid has no derivative.
-        slopes = k * (2 * torch.arange(len(k)) < points)
-        mirrored = (-viscosity * k**2 + slopes / 2)[1 : (points + 1) // 2].flip(0)
-        symbol = torch.cat([-viscosity * k**2 - slopes / 2, mirrored]) / points
-        self.register_buffer("symbol", symbol, persistent=False)
+        super().__init__(Spectrum(partial(_forcing, cutoff=cutoff)), Grid(points, length))
+        self.viscosity = viscosity
+        self._register_symbols()
+
+    def _symbols(self, waves: Waves) -> dict[str, Tensor]:
+        (k,) = waves.k
+        return {"symbol": -self.viscosity * waves.square, "advection": -0.5j * k}
 
     def forward(self, x: Tensor) -> Tensor:
-        # One transform of u + iu² serves both terms: the even part of the symbol diffuses u, and
-        # the odd part differentiates u². Autograd reverses it faster than two real ones.
-        modes = self.symbol * torch.fft.fft(torch.complex(x, x * x))
-        drift: Tensor = torch.fft.ifft(modes, norm="forward").real
-        return drift
+        diffusion, advection = self._symbols_for(x)
+        # u uₓ = ½(u²)ₓ.
+        return irfft(diffusion * rfft(x) + advection * rfft(x * x), x.shape[-1:])
 
     def gradient(self, width: float = 0.1) -> Callable[[Tensor], Tensor]:
         """The observable uₓ(0), smoothed with a Gaussian of standard deviation `width`."""
-        require_finite(width=width)
-        (k,) = self.grid.wavenumbers(self.symbol.device)
-        kernel = torch.fft.irfft(-1j * k * torch.exp(-((width * k) ** 2) / 2), self.grid.points[0])
-        return lambda u: u @ kernel.to(u)
+        waves = self._waves()
+        return waves.at_origin(1j * waves.k[0], width)

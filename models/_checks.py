@@ -23,3 +23,11 @@ def require_positive(**values: float) -> None:
 def require_points(points: int, least: int) -> None:
     if not hasattr(points, "__index__") or points < least:
         raise ValueError(f"points must be one integer of at least {least}, not {points!r}.")
+
+
+def require_resolved_cutoff(cutoff: float, points: int) -> None:
+    if not 1 <= cutoff < points / 3:
+        raise ValueError(
+            f"cutoff must be at least 1 and below points/3 = {points / 3:.3g}, so that the "
+            f"noise forces resolved modes, not {cutoff}."
+        )

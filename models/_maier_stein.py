@@ -12,7 +12,8 @@ class MaierStein(Model):
     """b = (x − x³ − βxy², −(1 + x²)y), with a = 1.
 
     The wells are (±1, 0) and the saddle is (0, 0). Up to β = 4 the escape follows the x axis and
-    costs ½; above, it leaves the axis and costs less.
+    costs ½; above, it leaves the axis and costs less. See Maier and Stein, Phys. Rev. E 48, 931
+    (1993).
     """
 
     def __init__(self, beta: float = 10.0) -> None:

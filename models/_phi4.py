@@ -7,19 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchinstanton import Grid, Model
+from torchinstanton import Grid
 
 from ._checks import require_finite, require_points, require_positive
+from ._spectral import SpectralModel, Waves, irfft, rfft
 
 
-class Phi4(Model):
+class Phi4(SpectralModel):
     """φₜ = φₓₓ − φ³ + √(2ε) η on (−L, L), so a = 2 and the quasipotential is `energy`.
 
     Entry j of the state is φ at `positions[j]` = −L + 2Lj/points, which puts x = 0 at index
     `points // 2`. With `boundary="dirichlet"` entry 0 is the wall: it has no noise and stays 0.
+    See Grafke, Grauer, Schäfer and Vanden-Eijnden, arXiv:1309.5175.
     """
 
-    grid: Grid
     diffusion: Tensor
     positions: Tensor
 
@@ -34,14 +35,18 @@ class Phi4(Model):
             raise ValueError(f'boundary must be "periodic" or "dirichlet", not {boundary!r}.')
         walls = boundary == "dirichlet"
         covariance = [0.0] + [2.0] * (points - 1) if walls else 2.0
-        super().__init__(None, covariance, grid=Grid(points, 2 * half_length))
+        super().__init__(covariance, Grid(points, 2 * half_length))
         self.half_length = half_length
         self.boundary = boundary
-        # Between walls, derivatives are those of the odd extension to twice the length.
-        (k,) = (Grid(2 * points, 4 * half_length) if walls else self.grid).wavenumbers()
         positions = (torch.arange(points, dtype=torch.float64) * 2 / points - 1) * half_length
-        self.register_buffer("diffusion", -(k**2), persistent=False)
         self.register_buffer("positions", positions, persistent=False)
+        self._register_symbols()
+
+    def _symbols(self, waves: Waves) -> dict[str, Tensor]:
+        if self.boundary == "dirichlet":
+            # Between walls, derivatives are those of the odd extension to twice the length.
+            waves = Waves(Grid(2 * waves.grid.points[0], 4 * self.half_length), waves.device)
+        return {"diffusion": -waves.square}
 
     def forward(self, x: Tensor) -> Tensor:
         return self._laplacian(x) - x**3
@@ -99,14 +104,11 @@ class Phi4(Model):
         return (reach / self.half_length * shape(reach * fraction)).to(self.positions.device)
 
     def _laplacian(self, x: Tensor) -> Tensor:
+        (diffusion,) = self._symbols_for(x)
         if self.boundary == "periodic":
-            return self._second_derivative(x)
+            return irfft(diffusion * rfft(x), x.shape[-1:])
         wall, inner = x[..., :1], x[..., 1:]
         odd = torch.cat([0 * wall, inner, 0 * wall, -inner.flip(-1)], -1)
+        curvature = irfft(diffusion * rfft(odd), odd.shape[-1:])[..., 1 : x.shape[-1]]
         # The wall relaxes to 0 on its own, at a rate that no sine mode shares.
-        relaxation = 2 * self.diffusion[1] * wall
-        return torch.cat([relaxation, self._second_derivative(odd)[..., 1 : x.shape[-1]]], -1)
-
-    def _second_derivative(self, x: Tensor) -> Tensor:
-        derivative: Tensor = torch.fft.irfft(self.diffusion * torch.fft.rfft(x), x.shape[-1])
-        return derivative
+        return torch.cat([2 * diffusion[1].real * wall, curvature], -1)

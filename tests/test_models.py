@@ -8,13 +8,16 @@ import torch
 
 import torchinstanton as ti
 from torchinstanton import models
+from torchinstanton._problem.build import build_problem
 
 SMALL = {
     "AllenCahn": ((16,), (16,)),
     "Burgers": ((32,), (32,)),
     "KdV": ((16,), (16,)),
     "MaierStein": ((), (2,)),
+    "MHD2D": ((16,), (2, 16, 16)),
     "NavierStokes2D": ((16,), (16, 16)),
+    "NavierStokes3D": ((8, 1.0, 2.1), (3, 8, 8, 8)),
     "OrnsteinUhlenbeck": ((), (2,)),
     "Phi4": ((16,), (16,)),
 }
@@ -232,3 +235,73 @@ def test_a_strong_navier_stokes_flow_converges_with_the_grid():
     (coarse, _), (middle, linear), (fine, _) = (curved_strain(n, 12) for n in (16, 24, 36))
     assert abs(middle / linear - 1) > 0.2
     assert abs(middle / fine - 1) < min(1e-3, abs(coarse / fine - 1) / 10)
+
+
+def smooth_field(*shape, axes):
+    """Random, with wavenumbers up to 2, so that no product is cut off on 16 points."""
+    waves = ti.Grid(shape[-axes:], math.tau).wavenumbers()
+    modes = torch.fft.rfftn(torch.randn(shape, dtype=torch.float64), shape[-axes:])
+    return torch.fft.irfftn(modes * (sum(k**2 for k in waves) < 5), shape[-axes:])
+
+
+def test_mhd_agrees_with_the_equations_of_the_stream_function_and_the_potential():
+    model = models.MHD2D(16, viscosity=0.3, resistivity=0.7)
+    d, (stream, potential) = model.grid.derivative, smooth_field(2, 16, 16, axes=2)
+
+    def laplacian(f):
+        return d(f, 2, 0) + d(f, 2, 1)
+
+    def along(psi, f):
+        return d(psi, 1, 1) * d(f, 1, 0) - d(psi, 1, 0) * d(f, 1, 1)
+
+    omega, j = -laplacian(stream), -laplacian(potential)
+    flow = -along(stream, omega) + along(potential, j) + 0.3 * laplacian(omega)
+    field = -laplacian(-along(stream, potential) + 0.7 * laplacian(potential))
+    assert_close(drift(model, torch.stack([omega, j])), torch.stack([flow, field]))
+
+
+def curl(grid, u):
+    d = grid.derivative
+    return torch.stack([d(u[j], 1, i) - d(u[i], 1, j) for i, j in [(1, 2), (2, 0), (0, 1)]])
+
+
+def test_navier_stokes_in_three_dimensions_obeys_the_vorticity_equation():
+    model = models.NavierStokes3D(16, viscosity=0.3)
+    grid, d = model.grid, model.grid.derivative
+    u = curl(grid, smooth_field(3, 16, 16, 16, axes=3))
+    omega, rate = curl(grid, u), drift(model, u)
+    expected = sum(
+        omega[i] * d(u, 1, i) - u[i] * d(omega, 1, i) + 0.3 * d(omega, 2, i) for i in range(3)
+    )
+    assert_close(curl(grid, rate), expected)
+    assert_close(sum(d(rate[i], 1, i) for i in range(3)), 0)
+    assert_close(model.vorticity()(u), omega[2, 0, 0, 0])
+    assert_close(model.strain()(u), d(u[2])[0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "action"), [("strain", 15, 9185.84), ("vorticity", 40, 12878.0)]
+)
+def test_the_solenoidal_noise_gives_the_known_linear_response(name, value, action):
+    """The actions are from an independent marching code, for one unit of time."""
+    model, rest = models.NavierStokes3D(14), torch.zeros(3, 14, 14, 14, dtype=torch.float64)
+    problem = build_problem(model, rest, ti.Event(getattr(model, name)(), value), 1.0)
+    basis, slope = problem.basis, problem.end.observe(problem.origin)[1]
+    assert basis.exact
+    assert basis.vectors is None
+    memory = (torch.expm1(2 * basis.rates) / (2 * basis.rates)).nan_to_num(1)
+    response = basis.from_modes(memory * basis.to_modes(problem.covariance.apply(slope)))
+    assert value**2 / (2 * slope @ response) == pytest.approx(action, rel=1e-5)
+    assert (
+        sum(model.grid.derivative(response.view_as(rest)[i], 1, i) for i in range(3)).norm() < 1e-12
+    )
+
+
+@pytest.mark.parametrize(("name", "damping", "noise"), [("vorticity", 0.5, 1)])
+def test_weak_mhd_follows_the_linear_response_of_each_channel(name, damping, noise):
+    model = models.MHD2D(14, cutoff=2.1, resistivity=0.8, magnetic_forcing=3.0)
+    fluid, observable = models.NavierStokes2D(14, damping, 2.1), getattr(model, name)()
+    exact = fluid.linear_action(fluid.vorticity(), 1e-3) / noise
+    result = ti.solve(model, torch.zeros(2, 14, 14).double(), ti.Event(observable, 1e-3))
+    assert model.linear_action(observable, 1e-3) == pytest.approx(exact, rel=1e-12)
+    assert result.action.item() == pytest.approx(exact, rel=2e-6)
