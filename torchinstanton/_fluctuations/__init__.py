@@ -1,0 +1,1 @@
+"""Gaussian fluctuations around an instanton, and the prefactors that they give."""
