@@ -14,7 +14,7 @@ COMMANDS = {
     "scan": "Solve for each value of a config entry, on one process or many.",
     "tail": "Draw the probability of an Event against its value, and check it by sampling.",
     "reproduce": "Make the figures of the paper, and measure its claims.",
-    "learn": "Fit a network to simulated trajectories, and compare its instanton with the true one.",
+    "learn": "Fit a network to trajectories, and compare its instanton with the true one.",
 }
 _RESUMABLE = ("solve", "compare", "scan")
 

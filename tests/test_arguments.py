@@ -32,7 +32,7 @@ BAD_ARGUMENTS = [
     ({"end": [1.0, 0.0]}, TypeError, r"ti\.Point\(x\)"),
     ({"end": ti.Point([1.0, 0.0, 0.0])}, ValueError, r"shape \(3,\).*shape \(2,\)"),
     ({"start": [0.0, math.nan]}, ValueError, "start contains NaN"),
-    ({"start": [0j, 0j]}, TypeError, "complex"),
+    ({"end": ti.Point([1j, 0j])}, TypeError, "end point is complex.*Pass a complex start"),
     ({"start": (torch.zeros(2), torch.zeros(3))}, TypeError, "one tensor"),
     ({"start": []}, ValueError, "empty"),
     ({"guess": torch.zeros(5, 3)}, ValueError, r"guess has shape \(5, 3\)"),
@@ -128,12 +128,12 @@ CONTROL_GROUPS = {
         "job/step/memory.max": "max",
         "job/memory.max": "1000",
         "job/memory.current": "700",
-        "job/memory.stat": "anon 500\ninactive_file 200",
+        "job/memory.stat": "anon 500\nactive_file 150\ninactive_file 50",
     },
     "4:memory:/elsewhere\n3:cpu,cpuacct:/": {
         "memory/memory.limit_in_bytes": "1000",
         "memory/memory.usage_in_bytes": "700",
-        "memory/memory.stat": "total_inactive_file 200",
+        "memory/memory.stat": "total_active_file 150\ntotal_inactive_file 50",
     },
 }
 

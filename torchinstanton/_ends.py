@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ._inputs import TensorLike, real_tensor
+from ._inputs import TensorLike, real_tensor, state_tensor
 from ._model import Spectrum, StateFunction
 from ._problem.boundary import Boundary, FixedState, LevelSet, TerminalCost
 from ._problem.space import Space
@@ -34,7 +34,7 @@ class Momentum(End):
     """Fixes the momentum at the end: p(end) = `p`."""
 
     def __init__(self, p: TensorLike) -> None:
-        self.p = real_tensor(p, "The end momentum")
+        self.p = state_tensor(p, "The end momentum")
 
     def _bind(self, space: Space, adapt: Adapter) -> Boundary:
         p = space.flat_state(self.p, "The end momentum") * space.cell_volume
@@ -82,7 +82,7 @@ class Point(End):
     """Fixes the state at the end: x(end) = `x`."""
 
     def __init__(self, x: TensorLike) -> None:
-        self.x = real_tensor(x, "The end point")
+        self.x = state_tensor(x, "The end point")
 
     def _bind(self, space: Space, adapt: Adapter) -> Boundary:
         point = space.flat_state(self.x, "The end point")
@@ -102,7 +102,7 @@ class Gaussian:
     """
 
     def __init__(self, mean: TensorLike, covariance: TensorLike | Spectrum) -> None:
-        real_tensor(mean, "The mean")
+        state_tensor(mean, "The mean")
         if callable(covariance) and not isinstance(covariance, Spectrum):
             raise TypeError(
                 "The covariance of a Gaussian start is constant. Pass a number, a diagonal, a "

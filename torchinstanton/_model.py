@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ._grid import Grid
 from ._inputs import TensorLike, real_tensor
+from ._sde import SdeTerm
 
 StateFunction: TypeAlias = Callable[[Tensor], Tensor]
 # Configuration files are parsed by this annotation, which has to admit unannotated functions.
@@ -32,19 +33,37 @@ class Spectrum(nn.Module):
         return values
 
 
+class Amplitude(nn.Module):
+    """A covariance σσᵀ that is given by a function σ, as `Model(diffusion=function)` keeps it."""
+
+    def __init__(self, function: UserCode, stratonovich: bool = False) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(
+                f"diffusion must be a function of the state, not {type(function).__name__}. For a "
+                "constant σ, pass covariance=σ**2, or σ @ σ.T if it is a matrix."
+            )
+        self.function, self.stratonovich = function, stratonovich
+
+
 class Model(nn.Module):
-    """The equation dX = b(X) dt + √ε σ dW, with covariance a = σσᵀ.
+    """The equation dX = b(X) dt + √ε σ dW, with covariance a = σσᵀ, in the sense of Itô.
+
+    If the start is complex, its real and imaginary parts are independent components, each with
+    the covariance given.
 
     Args:
         drift: A module or function that maps a batch `(batch, *state_shape)` to b. A subclass
             that overrides `forward` passes None.
         covariance: A number, a vector (the diagonal), a matrix (it may be singular), a
             `Spectrum`, or a function of a batch of states that gives `(batch, n, n)`.
+        diffusion: σ in place of the covariance, as a function of a batch of states. It gives
+            `(batch, *state_shape)` if each component has a noise of its own, or `(batch, n, m)`.
         grid: The grid of a field. On it, a number as covariance means space-time white noise.
         linear: The stiff linear part of the drift, as a function of a batch. It steers the
             iteration, not the answer. The default is the drift's Jacobian at the start.
-        time_dependent: Whether the drift, and a covariance function, are called as `(t, x)`. Then
-            `t` has the shape `(batch,)`. A function written for one scalar `t` works too.
+        time_dependent: Whether the drift, and a covariance or diffusion function, are called as
+            `(t, x)`. Then `t` has the shape `(batch,)`. Functions for one scalar `t` work too.
     """
 
     covariance: Tensor | Callable[..., Tensor]
@@ -55,6 +74,7 @@ class Model(nn.Module):
         drift: UserCode | None,
         covariance: TensorLike | UserCode = 1.0,
         *,
+        diffusion: UserCode | None = None,
         grid: Grid | None = None,
         linear: UserCode | None = None,
         time_dependent: bool = False,
@@ -73,6 +93,10 @@ class Model(nn.Module):
             )
         if isinstance(covariance, Spectrum) and grid is None:
             raise ValueError("A Spectrum needs wavenumbers: pass grid=Grid(points, length).")
+        if diffusion is not None:
+            if not (isinstance(covariance, float) and covariance == 1):
+                raise TypeError("Pass either covariance or diffusion, not both: a is σσᵀ.")
+            covariance = Amplitude(diffusion)
         self.drift = drift
         self.grid = grid
         self.linear = linear
@@ -82,8 +106,19 @@ class Model(nn.Module):
         else:
             self.register_buffer("covariance", real_tensor(covariance, "The covariance"))
 
-    def forward(self, x: Tensor, *later: Tensor) -> Tensor:
+    @staticmethod
+    def from_sde(sde: Any) -> "Model":
+        """Returns the model dX = f dt + √ε g dW of an object that is written for torchsde.
+
+        Args:
+            sde: It has `f(t, y)`, `g(t, y)`, a `noise_type` and an `sde_type`, which may be
+                "stratonovich". A solve treats it as time-dependent only if it uses `t`.
+        """
+        drift, diffusion = SdeTerm(sde, "f"), SdeTerm(sde, "g")
+        return Model(drift, Amplitude(diffusion, sde.sde_type == "stratonovich"))
+
+    def forward(self, *arguments: Any, **named: Any) -> Tensor:
         """Returns the drift of a batch `(batch, *state_shape)`, given as `(x)` or as `(t, x)`."""
         assert self.drift is not None
-        drift: Tensor = self.drift(x, *later)
+        drift: Tensor = self.drift(*arguments, *named.values())
         return drift

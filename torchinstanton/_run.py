@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._errors import ConvergenceError, failure_message
-from ._inputs import TensorLike, real_tensor
+from ._inputs import TensorLike, state_tensor
 from ._problem.build import CheckedProblem
 from ._problem.space import Space
 from ._record import pack, unpack
@@ -170,15 +170,15 @@ class Run:
 def flat_guess(guess: Instanton | TensorLike, space: Space) -> Guess:
     """The user's guess, checked and in flat coordinates."""
     points = guess.x if isinstance(guess, Instanton) else guess
-    x = real_tensor(points, "The guess").detach()
-    fits = tuple(x.shape[1:]) == space.shape or (space.size == 1 and x.ndim == 1)
+    x = state_tensor(points, "The guess").detach()
+    fits = tuple(x.shape[1:]) == space.shape or (math.prod(space.shape) == 1 and x.ndim == 1)
     if x.ndim == 0 or len(x) < 2 or not fits:
         raise ValueError(
             f"The guess has shape {tuple(x.shape)}, but it must hold two or more states of shape "
             f"{space.shape}, with the nodes along the first axis."
         )
     if not isinstance(guess, Instanton):
-        return Guess(space.flatten(x).clone())
+        return Guess(space.flatten(x, "The guess").clone())
     return Guess(
         space.flatten(x).clone(),
         space.flatten(guess.p) * space.cell_volume,

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ._ends import End, Gaussian
 from ._gradient import Sensitivity
-from ._inputs import TensorLike, real_tensor
+from ._inputs import TensorLike, state_tensor
 from ._methods.collocation import Collocation
-from ._model import Model, Spectrum
+from ._model import Amplitude, Model, Spectrum
 from ._problem.build import CheckedProblem, build_problem, default_tolerance, start_state
 from ._problem.examine import state_device
 from ._problem.memory import require_memory
@@ -76,10 +76,10 @@ def _number(value: Any, name: str) -> float:
 def _require_room(model: Model, start: TensorLike, method: Method[Any]) -> None:
     device = state_device(model, start)
     # Even converting a start that is too large could exhaust the memory.
-    state = start if isinstance(start, Tensor | np.ndarray) else real_tensor(start, "The start")
+    state = start if isinstance(start, Tensor | np.ndarray) else state_tensor(start, "The start")
     size = max(1, math.prod(state.shape))
     need = method.memory(size)
-    if not isinstance(model.covariance, Tensor | Spectrum):
+    if not isinstance(model.covariance, Tensor | Spectrum | Amplitude):
         # A matrix for each of a few hundred nodes, with its graph or its eigenvectors.
         need += 8.0 * size**2 * 4 * min(256, max(_SAMPLED_NODES, 2**17 // size))
     require_memory(need, size, device)

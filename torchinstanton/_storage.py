@@ -1,11 +1,12 @@
 """Files that appear whole or not at all, and hold no pickled code."""
 
 import os
+import time
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
@@ -14,6 +15,9 @@ import torch
 from torch import Tensor
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+# The pauses between attempts to rename a file, in seconds. They add up to 5.
+_PAUSES = tuple(0.01 * 2**doubling for doubling in range(9))
 
 
 @contextmanager
@@ -35,9 +39,22 @@ def atomic_file(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
         # Another process may have taken the name during a long write.
         if path.exists() and not overwrite:
             raise refusal
-        partial.replace(path)
+        rename(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def rename(old: Path, new: Path) -> None:
+    """Gives a file another name, and replaces any file of that name.
+
+    Windows refuses this while a reader, such as a virus scanner, has either file open.
+    """
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            old.replace(new)
+            return
+        time.sleep(pause)
+    old.replace(new)
 
 
 def write_arrays(file: BinaryIO, entries: Mapping[str, Any]) -> None:

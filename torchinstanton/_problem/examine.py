@@ -1,17 +1,20 @@
 """From a user's model to its `Dynamics`, with every function checked."""
 
+import math
 from itertools import chain
 
 import torch
 from torch import Tensor
 
-from .._inputs import TensorLike, real_tensor
-from .._model import Model, Spectrum
+from .._inputs import TensorLike, require_float64, state_tensor
+from .._model import Amplitude, Model, Spectrum
+from .amplitude import StratonovichDiffusion, UserAmplitude
 from .covariance import Covariance, DenseCovariance, DiagonalCovariance, SpectralCovariance
 from .hamiltonian import AdditiveDiffusion, Diffusion, Dynamics, Time
 from .space import Space
 from .user.calling import finding_modules
-from .user.function import UserFunction
+from .user.function import Span, UserFunction
+from .user.unread import ValuesRead
 
 
 def state_device(model: Model, state: TensorLike) -> torch.device:
@@ -22,6 +25,7 @@ def state_device(model: Model, state: TensorLike) -> torch.device:
             "as ti.Model(drift, covariance)."
         )
     if isinstance(state, Tensor):
+        require_float64(state.device)
         return state.device
     # The covariance is left out: given as a number, it is always on the CPU.
     buffers = (tensor for name, tensor in model.named_buffers() if name != "covariance")
@@ -30,7 +34,7 @@ def state_device(model: Model, state: TensorLike) -> torch.device:
 
 
 def build_dynamics(
-    model: Model, state: TensorLike, span: tuple[float, float] = (0.0, 0.0)
+    model: Model, state: TensorLike, span: Span = (0.0, 0.0)
 ) -> tuple[Dynamics, Tensor]:
     """Returns the first two results of `examine`, with the state cut from its graph."""
     with torch.inference_mode(False):
@@ -39,34 +43,56 @@ def build_dynamics(
 
 
 def examine(
-    model: Model, state: TensorLike, span: tuple[float, float]
+    model: Model, state: TensorLike, span: Span
 ) -> tuple[Dynamics, Tensor, list[UserFunction]]:
     """Returns the dynamics, checked at `state`, that state as a flat vector, and the functions.
 
     Args:
         span: The first and the last time of the path on the user's clock.
     """
-    state = real_tensor(state, "The start", state_device(model, state))
-    space = Space(tuple(state.shape), state.device, state.dtype, model.grid)
-    flat, n = space.flat_state(state, "The start").clone(), space.size
-    times = span if model.time_dependent else None
-    drift = UserFunction(model, "drift", space, flat.detach(), space.shape, (n,), times)
-    if isinstance(model.covariance, Tensor | Spectrum):
-        constant = constant_covariance(model.covariance, space)
-        additive = AdditiveDiffusion(
-            space, drift.rounding, not times, drift.at, lambda *_: constant
-        )
-        return additive, flat, [drift]
-    matrices = UserFunction(
-        model.covariance, "covariance", space, flat.detach(), (n, n), (n, n), times
-    )
+    state = state_tensor(state, "The start", state_device(model, state))
+    shape, dtype = tuple(state.shape), state.real.dtype
+    space = Space(shape, state.device, dtype, model.grid, state.is_complex())
+    flat = space.flat_state(state, "The start").clone()
+    try:
+        found = _diffusion(model, space, flat.detach(), span if model.time_dependent else None)
+    except ValuesRead:
+        # A model from torchsde shows only now that it needs the time.
+        found = None
+    dynamics, functions = found or _diffusion(model, space, flat.detach(), span)
+    return dynamics, flat, functions
+
+
+def _diffusion(
+    model: Model, space: Space, x: Tensor, span: Span | None
+) -> tuple[Dynamics, list[UserFunction]]:
+    """Returns the dynamics and its functions, which take the time if there is a `span`."""
+    given, begins = model.covariance, span[0] - span[1] if span else 0.0
+    drift = UserFunction(model, "drift", space, x, space.shape, (space.size,), span)
+
+    def additive(constant: Covariance, rounding: float) -> Dynamics:
+        return AdditiveDiffusion(space, rounding, not span, drift.at, lambda *_: constant)
+
+    if isinstance(given, Tensor | Spectrum):
+        return additive(constant_covariance(given, space), drift.rounding), [drift]
+    if isinstance(given, Amplitude):
+        sigma = UserAmplitude(given.function, "diffusion", space, x, space.shape, drift.out, span)
+        rounding = max(drift.rounding, sigma.rounding)
+        if sigma.is_constant():
+            return additive(sigma.covariance(begins, x), rounding), [drift, sigma]
+        parts = space, rounding, not span, drift.at, sigma.covariance
+        varying = StratonovichDiffusion(*parts, sigma) if given.stratonovich else Diffusion(*parts)
+        return varying, [drift, sigma]
+    square = (math.prod(space.shape),) * 2
+    matrices = UserFunction(given, "covariance", space, x, square, square, span)
 
     def covariance(t: Time, x: Tensor) -> Covariance:
-        return DenseCovariance(matrices.at(t, x) / space.cell_volume, matrices.rounding)
+        values = _for_both_parts(matrices.at(t, x) / space.cell_volume, space)
+        return DenseCovariance(values, matrices.rounding)
 
-    covariance(span[0] - span[1], flat.detach()).check()
+    covariance(begins, x).check()
     rounding = max(drift.rounding, matrices.rounding)
-    return Diffusion(space, rounding, not times, drift.at, covariance), flat, [drift, matrices]
+    return Diffusion(space, rounding, not span, drift.at, covariance), [drift, matrices]
 
 
 def constant_covariance(given: Tensor | Spectrum, space: Space) -> Covariance:
@@ -75,13 +101,14 @@ def constant_covariance(given: Tensor | Spectrum, space: Space) -> Covariance:
     if isinstance(given, Spectrum):
         covariance = _spectral_covariance(given, space)
     else:
-        values, n = given.to(space.device, torch.float64) / space.cell_volume, space.size
+        values = given.to(space.device, torch.float64) / space.cell_volume
+        n = math.prod(space.shape)
         if values.numel() == 1 or values.shape in (space.shape, (n,)):
-            covariance = DiagonalCovariance(values.flatten().expand(n))
+            covariance = DiagonalCovariance(values.flatten().expand(space.size // n, n).flatten())
         elif values.shape == (n, n):
             rounding = torch.finfo(given.dtype).eps
             DenseCovariance(values, rounding).check()
-            return DenseCovariance((values + values.mT) / 2, rounding)
+            return DenseCovariance(_for_both_parts((values + values.mT) / 2, space), rounding)
         else:
             raise ValueError(
                 f"The covariance has shape {tuple(values.shape)}, but the state has shape "
@@ -92,6 +119,14 @@ def constant_covariance(given: Tensor | Spectrum, space: Space) -> Covariance:
     return covariance
 
 
+def _for_both_parts(matrices: Tensor, space: Space) -> Tensor:
+    """Repeats matrices `(..., m, m)` along the diagonal, if the states are complex."""
+    if not space.complex:
+        return matrices
+    zeros = torch.zeros_like(matrices)
+    return torch.cat([torch.cat([matrices, zeros], -1), torch.cat([zeros, matrices], -1)], -2)
+
+
 def _spectral_covariance(spectrum: Spectrum, space: Space) -> Covariance:
     if space.grid is None:
         raise ValueError("A Spectrum needs wavenumbers: pass grid=Grid(points, length).")
@@ -99,11 +134,12 @@ def _spectral_covariance(spectrum: Spectrum, space: Space) -> Covariance:
     squares = [k**2 for k in space.grid.wavenumbers(space.device)]
     abs_k = sum(squares[1:], squares[0]).sqrt()
     symbol = torch.as_tensor(_evaluate(spectrum, abs_k), device=space.device)
-    channels, modes = space.size // torch.Size(points).numel(), tuple(abs_k.shape)
+    channels, modes = math.prod(space.shape) // math.prod(points), tuple(abs_k.shape)
     if symbol.shape == (channels, channels, *modes):
         symbol = symbol.to(torch.promote_types(symbol.dtype, torch.float64)).flatten(2)
+        symbol = _for_both_parts(symbol.permute(2, 0, 1), space).permute(1, 2, 0)
     elif not symbol.is_complex() and symbol.shape in ((), modes, (channels, *modes)):
-        symbol = symbol.double().expand(channels, *modes).flatten(1)
+        symbol = symbol.double().expand(channels, *modes).flatten(1).repeat(1 + space.complex, 1)
     else:
         raise ValueError(
             f"A Spectrum's function must give real values in the shape of |k|, {modes}, but gave "

@@ -1,6 +1,7 @@
 """Refusing a problem that would not fit in memory."""
 
 import math
+import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,10 +10,17 @@ import torch
 
 # Asking the system takes longer than a small solve can spare.
 _ALWAYS_FITS = 2**26
-# The files with a control group's limit and use, and the part of that use which can be reclaimed.
+_OVERRIDE = "TORCHINSTANTON_MEMORY_GB"
+# The files with a control group's limit and use, and the parts of that use which are caches. The
+# kernel drops these before it refuses memory, whether or not they have been active of late.
 _CONTROL_GROUPS = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("", "memory.max", "memory.current", ("active_file", "inactive_file", "slab_reclaimable")),
+    (
+        "memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
 )
 
 
@@ -22,12 +30,18 @@ def require_memory(need: float, size: int, device: torch.device) -> None:
         raise MemoryError(
             f"This problem needs about {need / 1e9:,.1f} GB of memory for states of {size:,} "
             f"numbers, but {free / 1e9:,.1f} GB are free on {device}. Use fewer grid points, "
-            "fewer steps for a sweep, or a device with more memory."
+            "fewer steps for a sweep, or a device with more memory. If more is free, set "
+            f"{_OVERRIDE} to that amount."
         )
 
 
 def free_memory(device: torch.device) -> float:
-    """The bytes that this process can still allocate."""
+    """Returns the bytes that this process can still allocate, or those that the user names."""
+    if stated := os.environ.get(_OVERRIDE):
+        with suppress(ValueError):
+            if float(stated) > 0:
+                return 1e9 * float(stated)
+        raise ValueError(f"{_OVERRIDE} is {stated!r}. Set it to a number such as 16, or to inf.")
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
@@ -53,8 +67,9 @@ def container_memory(root: Path) -> float:
         for group in own, *own.parents:
             folder = root / "sys/fs/cgroup" / controller / group
             # Most groups lack the files, or give "max" as their limit.
-            with suppress(OSError, ValueError, KeyError):
+            with suppress(OSError, ValueError):
                 statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                used = int((folder / usage).read_text()) - int(statistics[reclaimable])
+                cached = sum(int(statistics.get(name, 0)) for name in reclaimable)
+                used = int((folder / usage).read_text()) - cached
                 free = min(free, int((folder / limit).read_text()) - used)
     return free

@@ -1,7 +1,8 @@
 """The state space, and the flat coordinates that the solvers work in.
 
 Solvers see states as float64 tensors `(..., n)` with the plain dot product. The cell volume is
-folded into the other quantities: flat p = p · volume and flat a = a / volume.
+folded into the other quantities: flat p = p · volume and flat a = a / volume. Of a complex
+state they see all real parts and then all imaginary ones, so that these are channels of a field.
 """
 
 import math
@@ -21,12 +22,17 @@ _CHUNK_SIZE = 2**17
 
 @dataclass(frozen=True)
 class Space:
-    """Shape, device and dtype of the user's states."""
+    """Shape, device and dtype of the user's states.
+
+    Attributes:
+        dtype: That of real numbers, even if the states are `complex`.
+    """
 
     shape: tuple[int, ...]
     device: torch.device
     dtype: torch.dtype
     grid: Grid | None
+    complex: bool = False
 
     def __post_init__(self) -> None:
         if self.size == 0:
@@ -37,9 +43,15 @@ class Space:
                 "points. The last axes of the state must be the grid's."
             )
 
+    @property
+    def real_shape(self) -> tuple[int, ...]:
+        """The layout of a flat state."""
+        return (2, *self.shape) if self.complex else self.shape
+
     @cached_property
     def size(self) -> int:
-        return math.prod(self.shape)
+        """The length n of a flat state."""
+        return math.prod(self.real_shape)
 
     @property
     def cell_volume(self) -> float:
@@ -70,20 +82,25 @@ class Space:
 
     def flat_state(self, state: Tensor, name: str) -> Tensor:
         """Returns one state of the user's as a flat vector."""
-        if tuple(state.shape) != self.shape and not state.numel() == self.size == 1:
+        if tuple(state.shape) != self.shape and not state.numel() == math.prod(self.shape) == 1:
             raise ValueError(
                 f"{name} has shape {tuple(state.shape)}, but the start has shape {self.shape}. "
                 "Give both the same shape."
             )
-        return self.flatten(state[None])[0]
+        return self.flatten(state[None], name)[0]
 
-    def flatten(self, states: Tensor) -> Tensor:
+    def flatten(self, states: Tensor, name: str = "A state") -> Tensor:
         """Returns a batch of the user's states as flat rows."""
+        if self.complex:
+            states = split_complex(states)
+        elif states.is_complex():
+            raise TypeError(f"{name} is complex, but the start is real. Pass a complex start.")
         return states.to(self.device, torch.float64).reshape(len(states), self.size)
 
     def unflatten(self, rows: Tensor) -> Tensor:
         """Returns flat rows in the user's shape and dtype."""
-        return rows.reshape((*rows.shape[:-1], *self.shape)).to(self.dtype)
+        states = join_complex(rows.to(self.dtype)) if self.complex else rows.to(self.dtype)
+        return states.reshape((*rows.shape[:-1], *self.shape))
 
     def identity(self) -> Tensor:
         return torch.eye(self.size, dtype=torch.float64, device=self.device)
@@ -92,3 +109,14 @@ class Space:
         """Returns normal numbers that repeat from run to run, and leaves the global seed alone."""
         generator = torch.Generator(self.device).manual_seed(seed)
         return torch.randn(shape, generator=generator, dtype=torch.float64, device=self.device)
+
+
+def split_complex(values: Tensor) -> Tensor:
+    """Returns `(batch, ...)` as `(batch, 2, ...)`, with the real and the imaginary parts."""
+    imaginary = values.imag if values.is_complex() else torch.zeros_like(values)
+    return torch.stack([values.real, imaginary], 1)
+
+
+def join_complex(rows: Tensor) -> Tensor:
+    """Returns the complex numbers whose parts are the two halves of the last axis."""
+    return torch.complex(*rows.chunk(2, -1))

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ..space import join_complex, split_complex
+
 
 class Repair(IntEnum):
     """What is done to keep the graph whole. Each level includes those below, and is slower."""
@@ -24,13 +26,17 @@ class Repair(IntEnum):
 class Call:
     """Gives the function a copy of its input, in its own shape and dtype, in evaluation mode.
 
-    A function of (t, x) also gets the times `t` of the rows, or in a loop each row's own.
+    A function of (t, x) also gets the times `t` of the rows, or with one state that state's own.
 
     Attributes:
         modules: All the modules that the function uses.
         shape: The shape of one state, as the function takes it.
         batching: Whether it takes all rows at once, or one state through `vmap` or in a loop.
         out: The shape of one row of the result.
+        by_time: Whether it is called once for each distinct time, with that as a scalar.
+        complex_states: Whether it takes the rows as complex numbers.
+        complex_values: Whether the result holds the real and the imaginary parts of its values.
+        cudnn: Whether it may use cuDNN.
     """
 
     function: Callable[..., Any]
@@ -40,12 +46,18 @@ class Call:
     batching: Literal["batch", "vmap", "loop"]
     out: tuple[int, ...]
     repair: Repair = Repair.NONE
+    by_time: bool = False
+    complex_states: bool = False
+    complex_values: bool = False
+    cudnn: bool = True
 
     def __call__(self, rows: Tensor, t: Tensor | None = None) -> Tensor:
         values = self.raw(rows, t)
         joined: Tensor = torch.stack(values) if self.batching == "loop" else values
         if joined.requires_grad and not torch.is_grad_enabled():
             joined = joined.detach()
+        if self.complex_values:
+            joined = split_complex(joined)
         return _shaped(joined, (rows.shape[0], *self.out)).double()
 
     def raw(self, rows: Tensor, t: Tensor | None) -> Any:
@@ -55,6 +67,9 @@ class Call:
         try:
             if self.dtype != torch.float64 and torch.is_autocast_enabled(rows.device.type):
                 with torch.autocast(rows.device.type, enabled=False):
+                    return self.raw(rows, t)
+            if not self.cudnn and torch.backends.cudnn.enabled:
+                with _without_cudnn():
                     return self.raw(rows, t)
             return self._repaired(rows, t) if self.repair else self._apply(rows, t)
         finally:
@@ -67,15 +82,37 @@ class Call:
         return bool(mode.needed)
 
     def _apply(self, rows: Tensor, t: Tensor | None) -> Any:
+        rows = join_complex(rows) if self.complex_states else rows
         states = _shaped(rows, (rows.shape[0], *self.shape))
+        if t is not None and self.by_time:
+            return self._apply_by_time(t, states)
         arguments = (states,) if t is None else (t, states)
         if self.batching == "loop":
-            return [self.function(*self._copies(row)) for row in zip(*arguments, strict=True)]
+            return [self.function(*self._copies(*row)) for row in zip(*arguments, strict=True)]
         function = torch.vmap(self.function) if self.batching == "vmap" else self.function
-        return function(*self._copies(arguments))
+        return function(*self._copies(*arguments))
 
-    def _copies(self, arguments: tuple[Tensor, ...]) -> list[Tensor]:
-        return [argument.to(self.dtype, copy=True) for argument in arguments]
+    def _apply_by_time(self, t: Tensor, states: Tensor) -> Any:
+        def apply(time: Tensor, group: Tensor) -> Any:
+            if self.batching == "batch":
+                return self.function(*self._copies(time, group))
+            if len(group) == 1:
+                return self.function(*self._copies(time, group[0]))[None]
+            return torch.vmap(self.function, (None, 0))(*self._copies(time, group))
+
+        times, places, counts = t.unique(return_inverse=True, return_counts=True)
+        if len(times) == 1:
+            return apply(times[0], states)
+        order = places.argsort()
+        groups = states[order].split(counts.tolist())
+        values = [apply(*pair) for pair in zip(times, groups, strict=True)]
+        return torch.cat(values)[order.argsort()]
+
+    def _copies(self, *arguments: Tensor) -> list[Tensor]:
+        return [
+            argument.to(self.dtype.to_complex() if argument.is_complex() else self.dtype, copy=True)
+            for argument in arguments
+        ]
 
     def _repaired(self, rows: Tensor, t: Tensor | None) -> Any:
         with ExitStack() as stack:
@@ -92,6 +129,16 @@ class Call:
 def _shaped(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     # Even a reshape that changes nothing adds a step to every backward pass.
     return tensor if tensor.shape == shape else tensor.reshape(shape)
+
+
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    # The context `cudnn.flags` would also reset the user's other settings, such as that for TF32.
+    torch.backends.cudnn.enabled = False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = True
 
 
 def _set_training(modules: list[nn.Module], training: bool) -> None:

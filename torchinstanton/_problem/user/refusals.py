@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._model import Model
+from ..space import Space
 from .calling import Call
 
 
@@ -34,13 +35,26 @@ def wrong_shape(
         remedy = "Return one number for each state, as x[:, 0] does."
     elif name == "covariance":
         remedy = "Return one matrix for each state; torch.diag_embed makes diagonal ones."
+        remedy += " Or pass their square roots as diffusion=, which builds no matrices."
+    elif name == "diffusion":
+        remedy = "For noise that components share, return a matrix (n, m) for each state."
     return ValueError(
         f"The {name} returned shape {tuple(returned.shape)} for an input of shape "
         f"{(*batch, *call.shape)}, but it must return shape {(*batch, *expected)}. {remedy}"
     )
 
 
-def require_real_tensor(name: str, returned: Any) -> None:
+def not_finite(name: str, span: tuple[float, float] | None) -> ValueError:
+    clock = ""
+    if span is not None:
+        clock = f" The time runs from {span[0]:g} to {span[1]:g}, and end_time= moves it."
+    return ValueError(
+        f"The {name} is NaN or infinite at the start. Check its parameters, and look for a "
+        f"division by zero, or a root or logarithm of a negative number.{clock}"
+    )
+
+
+def require_numbers(name: str, returned: Any, may_be_complex: bool, space: Space) -> None:
     if isinstance(returned, np.ndarray | np.generic | float):
         raise cut_graph(name, f"because it returns {type(returned).__name__}, not a tensor")
     if not isinstance(returned, Tensor):
@@ -48,12 +62,12 @@ def require_real_tensor(name: str, returned: Any) -> None:
             f"The {name} must return one tensor, not {type(returned).__name__}. Join the parts "
             "of a tuple or list with torch.stack or torch.cat."
         )
-    if returned.is_complex():
-        raise TypeError(
-            f"The {name} returned complex numbers, but states are real. Take .real, use "
-            "torch.fft.irfft, or split a complex state with torch.view_as_real."
-        )
-    if not returned.is_floating_point():
+    if returned.is_complex() and not may_be_complex:
+        remedy = "the start is real. Pass a complex start, or take .real or torch.fft.irfft."
+        if space.complex:
+            remedy = "it must be real. Take .real, .imag or .abs()."
+        raise TypeError(f"The {name} returned complex numbers, but {remedy}")
+    if not returned.is_floating_point() and not returned.is_complex():
         raise TypeError(
             f"The {name} returned {returned.dtype}, which has no gradient. Return a "
             "floating-point value that varies smoothly with the state, not a comparison."
@@ -73,7 +87,7 @@ def require_arguments(name: str, function: Any, timed: bool) -> None:
         remedy = "the state alone. If it does not depend on time, pass lambda x: f(0.0, x)."
         if timed:
             remedy = "(t, x), since the model has time_dependent=True. Let it take both."
-        elif name in ("drift", "covariance"):
+        elif name in ("drift", "covariance", "diffusion"):
             remedy += " If it does, pass time_dependent=True to the Model."
         raise TypeError(
             f"The {name} takes ({', '.join(signature.parameters)}), but it is called with {remedy}"

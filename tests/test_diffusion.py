@@ -1,0 +1,172 @@
+"""Noise that is given by its amplitude, directly or by an object for torchsde."""
+
+import math
+
+import pytest
+import torch
+import torchsde
+
+import torchinstanton as ti
+from torchinstanton._problem.covariance import DiagonalCovariance
+from torchinstanton._problem.examine import build_dynamics
+
+MIXING = torch.tensor([[1.0, 0.5, 0.0], [0.0, 1.0, 2.0]], dtype=torch.float64)
+ORIGIN = [0.0, 0.0]
+
+
+def sinh_drift(y):
+    """With `sinh_noise`, y = sinh(z) for a linear z, in the sense of Stratonovich."""
+    return -sinh_noise(y) * y.asinh()
+
+
+def sinh_noise(y):
+    return (1 + y**2).sqrt()
+
+
+def event(value=2.0):
+    return ti.Event(lambda y: y[:, 0], value)
+
+
+# The diffusion for each noise type of torchsde, and the variance that it gives to dz₀.
+NOISES = {
+    "diagonal": (sinh_noise, 1.0),
+    "scalar": (lambda y: sinh_noise(y)[:, :, None], 1.0),
+    "general": (lambda y: sinh_noise(y)[:, :, None] * MIXING.to(y), 1.25),
+}
+
+
+class Sde(torchsde.BaseSDE):
+    def __init__(self, noise_type, f, g, sde_type="ito"):
+        super().__init__(noise_type, sde_type)
+        self.drift, self.diffusion = f, g
+
+    def f(self, t, y):
+        return self.drift(t, y)
+
+    def g(self, t, y):
+        return self.diffusion(t, y)
+
+
+def sinh_sde(noise_type, sde_type="ito"):
+    noise = NOISES[noise_type][0]
+    return Sde(noise_type, lambda t, y: sinh_drift(y), lambda t, y: noise(y), sde_type)
+
+
+@pytest.mark.parametrize("noise_type", NOISES)
+def test_a_diffusion_and_its_sde_give_the_exact_action(noise_type):
+    noise, variance = NOISES[noise_type]
+    for model in ti.Model(sinh_drift, diffusion=noise), ti.Model.from_sde(sinh_sde(noise_type)):
+        action = ti.solve(model, ORIGIN, event()).action
+        assert action.item() == pytest.approx(math.asinh(2) ** 2 / variance, rel=1e-6)
+
+
+def test_additive_noise_is_recognised_and_keeps_its_gradient():
+    size = torch.nn.Parameter(torch.tensor(2.0, dtype=torch.float64))
+    sde = Sde("additive", lambda t, y: -y, lambda t, y: size * MIXING.expand(y.size(0), 2, 3))
+    model = ti.Model.from_sde(sde)
+    assert build_dynamics(model, ORIGIN)[0].additive
+    action = ti.solve(model, ORIGIN, event()).action
+    action.backward()
+    assert (action.item(), size.grad.item()) == pytest.approx((0.8, -0.8), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "additive"),
+    [
+        (lambda x: torch.full_like(x, 2.0), True),
+        (lambda x: MIXING, True),
+        (lambda x: MIXING[:, 0].to(x).expand_as(x), True),
+        (lambda x: torch.where(x > 50, 2.0, 1.0), False),
+        (lambda x: x.new_ones(2) * (2 if x[0] > 50 else 1), False),
+    ],
+)
+def test_noise_counts_as_additive_only_if_it_cannot_vary(diffusion, additive):
+    model = ti.Model(lambda x: -x, diffusion=diffusion)
+    assert build_dynamics(model, ORIGIN)[0].additive == additive
+
+
+def test_diagonal_noise_on_a_field_builds_no_matrix():
+    grid, u = ti.Grid((512, 512), 4.0), torch.rand(512, 512, dtype=torch.float64)
+    dynamics, x = build_dynamics(ti.Model(lambda u: -u, diffusion=sinh_noise, grid=grid), u)
+    covariance = dynamics.covariance(0.0, x)
+    assert isinstance(covariance, DiagonalCovariance)
+    torch.testing.assert_close(covariance.variances, (1 + x**2) / grid.cell_volume)
+
+
+def test_a_subclass_keeps_an_attribute_named_diffusion():
+    class Heat(ti.Model):
+        def __init__(self):
+            super().__init__(None, 2.0)
+            self.register_buffer("diffusion", torch.tensor(3.0))
+
+        def forward(self, x):
+            return -self.diffusion * x
+
+    assert ti.solve(Heat(), ORIGIN, event()).action.item() == pytest.approx(6, rel=1e-6)
+
+
+def test_an_sde_is_time_dependent_only_if_it_uses_the_time():
+    def autonomous(f, g):
+        model = ti.Model.from_sde(Sde("diagonal", f, g))
+        return build_dynamics(model, ORIGIN, (0.0, 1.0))[0].autonomous
+
+    def unit(t, y):
+        return torch.ones_like(y, dtype=t.dtype, device=t.device)
+
+    assert autonomous(lambda t, y: -y, unit)
+    assert not autonomous(lambda t, y: -y + math.sin(t), unit)
+    assert not autonomous(lambda t, y: -y if t < 1e9 else y, unit)
+    assert not autonomous(lambda t, y: -y, lambda t, y: t.expand_as(y))
+
+
+def test_an_sde_that_uses_the_time_only_far_from_the_start_is_not_solved_wrongly():
+    def drift(t, y):
+        return -y + (t if (y > 50).any() else 0)
+
+    model = ti.Model.from_sde(Sde("diagonal", drift, lambda t, y: torch.ones_like(y)))
+    with pytest.raises(Exception, match=r"model\.time_dependent = True"):
+        ti.solve(model, ORIGIN, event(100.0))
+
+
+def test_an_sde_may_give_both_terms_at_once():
+    class Both(torchsde.SDEIto):
+        def f_and_g(self, t, y):
+            return sinh_drift(y), sinh_noise(y)
+
+    action = ti.solve(ti.Model.from_sde(Both("diagonal")), ORIGIN, event()).action
+    assert action.item() == pytest.approx(math.asinh(2) ** 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("noise_type", NOISES)
+def test_stratonovich_noise_shifts_the_drift_as_the_chain_rule_says(noise_type):
+    y = torch.randn(5, 2, dtype=torch.float64)
+    variances = MIXING.square().sum(1) if noise_type == "general" else 1
+    for sde_type, shift in ("ito", 0), ("stratonovich", 0.3 / 2 * variances * y):
+        dynamics, _ = build_dynamics(ti.Model.from_sde(sinh_sde(noise_type, sde_type)), ORIGIN)
+        torch.testing.assert_close(dynamics.ito_drift(0.0, y, 0.3), sinh_drift(y) + shift)
+
+
+def test_diagonal_stratonovich_noise_may_depend_on_other_components():
+    sde = Sde("diagonal", lambda t, y: 0 * y, lambda t, y: y * y.flip(1), "stratonovich")
+    y = torch.randn(5, 2, dtype=torch.float64)
+    dynamics, _ = build_dynamics(ti.Model.from_sde(sde), ORIGIN)
+    torch.testing.assert_close(dynamics.ito_drift(0.0, y, 2.0), y * y.flip(1) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("make", "kind", "message"),
+    [
+        (lambda: ti.Model(sinh_drift, 2.0, diffusion=sinh_noise), TypeError, "not both"),
+        (lambda: ti.Model(sinh_drift, diffusion=0.5), TypeError, r"covariance=σ\*\*2"),
+        (lambda: ti.Model(sinh_drift, diffusion=lambda y: y[:, :1]), ValueError, r"\(3, 1\)"),
+        (lambda: ti.Model.from_sde(torch.nn.Linear(2, 2)), ValueError, "noise_type is None"),
+        (
+            lambda: ti.Model.from_sde(Sde("general", lambda t, y: -y, lambda t, y: 1 + y)),
+            ValueError,
+            "an axis for the Brownian motions",
+        ),
+    ],
+)
+def test_a_mistake_is_named(make, kind, message):
+    with pytest.raises(kind, match=message):
+        ti.solve(make(), ORIGIN, event())
