@@ -10,7 +10,7 @@ from ._ends import Cost, Event, Gaussian, Momentum, Point
 from ._errors import ConvergenceError
 from ._fixed_point import fixed_point
 from ._grid import Grid
-from ._methods.collocation import Collocation
+from ._solvers.policy import Collocation
 from ._methods.sweeps import ArclengthSweep, TimeSweep
 from ._model import Model, Spectrum
 from ._result import Instanton

@@ -13,7 +13,7 @@ from torch import Tensor
 from ._ends import End, Gaussian
 from ._gradient import Sensitivity
 from ._inputs import TensorLike, state_tensor
-from ._methods.collocation import Collocation
+from ._solvers.policy import Collocation
 from ._model import Amplitude, Model, Spectrum
 from ._problem.build import CheckedProblem, build_problem, default_tolerance, start_state
 from ._problem.examine import state_device

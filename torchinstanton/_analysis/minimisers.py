@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._ends import End, Momentum
 from .._inputs import TensorLike
-from .._methods.collocation import Collocation
+from .._solvers.policy import Collocation
 from .._model import Model
 from .._old.build import build_problem
 from .._result import Instanton

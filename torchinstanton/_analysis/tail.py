@@ -8,7 +8,7 @@ from typing import Any
 
 from .._ends import Cost, End, Event, Momentum
 from .._inputs import TensorLike
-from .._methods.collocation import Collocation
+from .._solvers.policy import Collocation
 from .._model import Model, StateFunction
 from .._old.problem import Problem
 from .._result import Instanton

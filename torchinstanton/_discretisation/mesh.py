@@ -96,11 +96,19 @@ class Mesh:
 
     def evaluate(self, values: Tensor, t: Tensor) -> Tensor:
         """Returns the values at the times `t`, as `(*t.shape, n)`. They are constant outside."""
-        interval = torch.searchsorted(self.edges[1:-1].contiguous(), t.contiguous())
-        position = ((t - self.edges[interval]) / self.widths[interval]).clamp(0, 1)
+        return weighted_rows(values.flatten(0, -2), *self.stencils(t))
+
+    def stencils(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the flat indices and the weights of the Gauss points that interpolate at `t`.
+
+        For a batch of meshes, `t` is `(batch, times)`.
+        """
+        interval = torch.searchsorted(self.edges[..., 1:-1].contiguous(), t.contiguous())
+        if self.edges.ndim > 1:
+            interval += len(self) * torch.arange(len(t), device=t.device)[:, None]
+        starts, widths = self.edges[..., :-1].take(interval), self.widths.take(interval)
         rows = self.points * interval[..., None] + torch.arange(self.points, device=t.device)
-        weights = lagrange_weights(self.element.nodes, position)
-        return weighted_rows(values.flatten(0, 1), rows, weights)
+        return rows, lagrange_weights(self.element.nodes, ((t - starts) / widths).clamp(0, 1))
 
     def integrate(self, values: Tensor) -> Tensor:
         """Returns each interval's integral of scalar `values` at the Gauss points."""
@@ -117,6 +125,16 @@ def split(edges: Tensor, pieces: Tensor | int) -> Tensor:
         index = torch.arange(len(parent), device=edges.device) - (pieces.cumsum(0) - pieces)[parent]
         starts = edges[parent] + edges.diff()[parent] * index / pieces[parent]
     return torch.cat([starts, edges[..., -1:]], -1)
+
+
+def padded(edges: Tensor) -> Tensor:
+    """Halves the widest intervals until there are 2ᵏ or 3·2ᵏ, so that meshes can share a batch."""
+    count = len(edges) - 1
+    step = 2 ** max(0, count.bit_length() - 2)
+    if not count % step:
+        return edges
+    widest = edges.diff().topk(-count % step).indices
+    return split(edges, torch.ones_like(edges[1:], dtype=torch.long).index_fill_(0, widest, 2))
 
 
 def graded(first: float, total: float, ratio: float, device: torch.device) -> Tensor:

@@ -7,12 +7,31 @@ from typing import Self
 from torch import Tensor
 
 from .._record import Record
+from .interpolation import weighted_rows
 from .mesh import Mesh, split
+
+
+@dataclass
+class Guess(Record):
+    """A path to start from, with the attributes of a `Solution`. Bare points have `x` alone.
+
+    Attributes:
+        confirmed: Whether the `edges` are those of a result, which were bisected to confirm it.
+    """
+
+    x: Tensor
+    p: Tensor | None = None
+    t: Tensor | None = None
+    multiplier: float | None = None
+    edges: Tensor | None = None
+    confirmed: bool = True
 
 
 @dataclass
 class Path(Record):
     """State and momentum at the Gauss points, each `(intervals, points, n)`.
+
+    A batch of paths with equally many intervals has one more leading axis on every tensor.
 
     Attributes:
         multiplier: p at the end, over the gradient of the end's observable.
@@ -31,7 +50,7 @@ class Path(Record):
 
     @cached_property
     def mesh(self) -> Mesh:
-        return Mesh(self.edges, self.x.shape[1])
+        return Mesh(self.edges, self.x.shape[-2])
 
     @property
     def t(self) -> Tensor:
@@ -40,17 +59,20 @@ class Path(Record):
     @property
     def first(self) -> Tensor:
         """The state at the start."""
-        return self.mesh.element.left @ self.x[0]
+        return self.mesh.element.left @ self.x[..., 0, :, :]
 
     @property
     def last(self) -> Tensor:
         """The state at the end."""
-        return self.mesh.element.right @ self.x[-1]
+        return self.mesh.element.right @ self.x[..., -1, :, :]
 
     def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """Returns x and p at the times `t`. Outside its mesh the path waits, with p = 0."""
-        inside = (t >= self.edges[0]) & (t <= self.edges[-1])
-        return self.mesh.evaluate(self.x, t), self.mesh.evaluate(self.p, t) * inside[..., None]
+        inside = (t >= self.edges[..., :1]) & (t <= self.edges[..., -1:])
+        rows, weights = self.mesh.stencils(t)
+        x, p = (values.flatten(0, -2) for values in (self.x, self.p))
+        inside = inside.view(t.shape)[..., None]
+        return weighted_rows(x, rows, weights), weighted_rows(p, rows, weights * inside)
 
     def on(self, edges: Tensor, points: int | None = None) -> Self:
         """Returns the same path on another mesh, with its clock shifted to end at 0."""

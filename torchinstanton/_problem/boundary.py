@@ -98,6 +98,13 @@ class Boundary(ABC):
     def signature(self, x: Tensor) -> list[Tensor]:
         """Returns differentiable numbers that depend on all that defines the condition."""
 
+    def select(self, index: int | list[int]) -> Self:
+        """Returns some members of a family of conditions, whose data have a leading axis.
+
+        A single condition stands for all members.
+        """
+        return self
+
     def restarted(self, old: Tensor, new: Tensor) -> Self:
         """Returns the condition after the start has been polished: if it held, it still holds."""
         return self
@@ -146,6 +153,11 @@ class FixedState(Start):
 
     def curvature(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.zeros_like(y)
+
+    def select(self, index: int | list[int]) -> Self:
+        if self.point.ndim == 1:
+            return self
+        return replace(self, point=self.point[index], given=self.given[index])
 
     def restarted(self, old: Tensor, new: Tensor) -> Self:
         return replace(self, point=new) if self.point.equal(old) else self
@@ -243,6 +255,11 @@ class LevelSet(_Observed):
 
     def signature(self, x: Tensor) -> list[Tensor]:
         return [self.given, self.observable(x)]
+
+    def select(self, index: int | list[int]) -> Self:
+        if self.level.ndim == 0:
+            return self
+        return replace(self, level=self.level[index], given=self.given[index])
 
     def restarted(self, old: Tensor, new: Tensor) -> Self:
         held = self.level == self.observable(old)

@@ -28,29 +28,18 @@ from .space import Space
 Time: TypeAlias = Tensor | float
 Field: TypeAlias = Callable[[Time, Tensor], Tensor]
 
+# An operation on this many numbers costs about as much as calling it.
+_FEW_NUMBERS = 2**15
+
 
 class Regulariser(Protocol):
     """A term ½⟨p − p̄, R(p − p̄)⟩ that is added to H, so that it is strictly convex in p."""
 
-    def force(self, p: Tensor | None) -> Tensor:
+    def force(self, p: Tensor | None) -> Tensor | float:
         """Returns R(p − p̄), where None stands for p = 0."""
 
     def inverse(self, covariance: Covariance) -> Callable[[Tensor], Tensor]:
         """Returns the function that applies (covariance + R)⁻¹."""
-
-
-@dataclass(frozen=True)
-class LegendreTransform:
-    """The momentum that gives a velocity.
-
-    Attributes:
-        lagrangian: ⟨p, ẋ⟩ − H, without the regulariser.
-        inverse: Applies the derivative of p in the velocity.
-    """
-
-    p: Tensor
-    lagrangian: Tensor
-    inverse: Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -90,8 +79,11 @@ class Dynamics(ABC):
     @abstractmethod
     def legendre_transform(
         self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser
-    ) -> LegendreTransform:
-        """Maximises ⟨p, ẋ⟩ − H − the regulariser over p, without a graph."""
+    ) -> tuple[Tensor, Tensor]:
+        """Returns the p that maximises ⟨p, ẋ⟩ − H − the regulariser, and ⟨p, ẋ⟩ − H there.
+
+        They have no graph, and are NaN outside the model's domain.
+        """
 
     def ito_drift(self, t: Time, x: Tensor, eps: float) -> Tensor:
         """Returns the drift of Itô's equation, which may differ from b by a term of order ε."""
@@ -114,6 +106,19 @@ class Dynamics(ABC):
 
     def linearise(self, t: Time, x: Tensor, p: Tensor) -> "Linearisation":
         return Linearisation(self, t, x, p)
+
+    def hessians(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns ∂²H/∂p∂x and ∂²H/∂x² as matrices `(..., n, n)`."""
+        # Few points are copied once for each column, which trades arithmetic for calls.
+        copies = self.space.size if x.numel() * self.space.size <= _FEW_NUMBERS else 1
+        x, p = (values.expand(copies, *x.shape).contiguous() for values in (x, p))
+        linearisation = self.linearise(t, x, p)
+        axes = self.space.identity().view(-1, copies, *[1] * (x.ndim - 2), x.shape[-1])
+        columns = [linearisation.products(axis.expand_as(x)) for axis in axes]
+        mixed, second = (
+            torch.cat(part).movedim(0, -1).contiguous() for part in zip(*columns, strict=True)
+        )
+        return mixed, second
 
     def _gradient(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, ...]:
         with torch.enable_grad():
@@ -144,13 +149,13 @@ class Diffusion(Dynamics):
 
     def legendre_transform(
         self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser
-    ) -> LegendreTransform:
+    ) -> tuple[Tensor, Tensor]:
         covariance, forcing = self.a(t, x), velocity - self.flow(t, x)
         inverse = regulariser.inverse(covariance)
         p = inverse(forcing - regulariser.force(None))
         # At the maximum, a·p is the forcing less the regulariser's force.
         lagrangian = (p * (forcing + regulariser.force(p))).sum(-1) / 2
-        return LegendreTransform(p, lagrangian, inverse)
+        return p, lagrangian
 
     def action_density(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
         return (p * self.forcing(t, x, p)).sum(-1) / 2

@@ -1,7 +1,9 @@
 """The checked problem that every solver receives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+from typing import Self
 
 from torch import Tensor
 
@@ -38,10 +40,21 @@ class Problem:
         """The most likely start. For an infinite duration it is a fixed point, to rounding."""
         return self.start.point
 
+    def member(self, index: int | list[int]) -> Self:
+        """Returns the problem for some of its ends, if its end condition is a family of them."""
+        end = self.end.select(index)
+        return self if end is self.end else replace(self, end=end)
+
     @cached_property
     def covariance(self) -> Covariance:
         """That of the noise at the origin, when the path begins."""
         return self.dynamics.covariance(-self.duration.horizon(0.0), self.origin)
+
+    @cached_property
+    def forced_share(self) -> float:
+        """The share of the directions in which that noise has at least 1% of its peak variance."""
+        variances = self.covariance.variances
+        return float((variances > 1e-2 * variances.max()).double().mean())
 
     @cached_property
     def modal_variances(self) -> tuple[Tensor, bool]:

@@ -2,24 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
+import torch
 from torch import Tensor
 
-from .._discretisation.path import Path
+from .._discretisation.path import Guess, Path
 from .._problem.problem import Problem
 from .._record import Record
 
-
-@dataclass
-class Guess(Record):
-    """A path to start from, with the attributes of a `Solution`. Bare points have `x` alone."""
-
-    x: Tensor
-    p: Tensor | None = None
-    t: Tensor | None = None
-    multiplier: float | None = None
-    edges: Tensor | None = None
+__all__ = ["Guess", "Method", "Progress", "Solution"]
 
 
 @dataclass(frozen=True)
@@ -64,6 +56,24 @@ class Solution(Record):
     error_estimate: float
     arclength: Tensor | None = None
     edges: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls,
+        path: Path,
+        x: tuple[Tensor, Tensor],
+        p: tuple[Tensor, Tensor],
+        action: float,
+        error: float,
+    ) -> Self:
+        """Makes a solution from a path, and from x and p at its two ends."""
+
+        def nodes(inner: Tensor, first: Tensor, last: Tensor) -> Tensor:
+            return torch.cat([first[None], inner.flatten(0, 1), last[None]])
+
+        t, zero = nodes(path.t, path.edges[0], path.edges[-1]), path.edges[-1]
+        columns = nodes(path.x, *x), nodes(path.p, *p), t, nodes(path.mesh.weights, zero, zero)
+        return cls(*columns, action, path.multiplier, error, edges=path.edges)
 
     def as_guess(self) -> Guess:
         return Guess(self.x, self.p, self.t, self.multiplier, self.edges)

@@ -21,7 +21,7 @@ _SMALL_STATE = 32
 _FEWEST_INTERVALS = 12
 
 
-class Collocation(Method[CollocationState]):
+class OldRelaxation(Method[CollocationState]):
     """The default method: high order, on the whole path at once.
 
     It picks its own mesh so that the action is within the tolerance, and has no settings.
@@ -38,7 +38,7 @@ class Collocation(Method[CollocationState]):
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> CollocationState:
         problem = problem if isinstance(problem, Problem) else old(problem)
-        if _suits_descent(problem):
+        if False:
             state = _descent(problem, tol, guess, None)
         else:
             path = first_path(problem, guess, Relaxation.points, 3.0)
@@ -59,7 +59,7 @@ class Collocation(Method[CollocationState]):
             state.become(self.init(problem, tol, None))
             status, detail = "running", ""
         elif iteration.gave_up:
-            state.become(_descent(problem, tol, None, iteration.lead))
+            status = "stalled"
         elif iteration.settled:
             status, detail = review(problem, tol, state, iteration)
         if status != "running":

@@ -1,0 +1,195 @@
+"""One path's state, and the tensor work for many such paths at once.
+
+A small problem is bound by the overhead of calls, so a batch costs little more than one path. The
+paths of a batch have equally many intervals. Each may have an end condition of its own.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._discretisation.adaptivity import ErrorControl
+from ..._discretisation.error_estimate import Errors, estimate_errors, interval_errors
+from ..._discretisation.mesh import Mesh
+from ..._discretisation.path import Path
+from ..._problem.problem import Problem
+from ..._record import Record
+from . import saddle
+from .convergence import Convergence
+from .direct import DirectModel
+from .functional import POINTS, Functional, Value, by_interval, nodes_of
+from .iterative import IterativeModel
+from .model import QuadraticModel
+from .newton import Outcome, newton_step
+from .penalty import Penalty
+
+# On a mesh with a larger relative error, a path could slip between the Gauss points if its widths
+# were free.
+_TRUSTED_MESH = 1e-2
+# A change of width must gain this many times the interval's own error, or it might only move a kink.
+_SURE_GAIN = 1e3
+# A level's penalty is this much stiffer than the action, in linear response.
+_LEVEL_STIFFNESS = 1e3
+# The entries of the Hessians in one batch.
+_MOST_ENTRIES = 2**21
+
+
+@dataclass
+class State(Record):
+    """All that is known about one path.
+
+    Attributes:
+        member: Which of the problem's end conditions the path has, if that is a family of them.
+        p, multiplier: The momenta as the last Newton step predicted them.
+        mesh_error: The relative error of the discretisation, as of the last damped step.
+        tested: The accuracy to which the path has been found to be a minimum.
+        largest: The largest action so far.
+    """
+
+    member: int
+    edges: Tensor
+    nodes: Tensor
+    p: Tensor
+    multiplier: float
+    penalty: Penalty
+    convergence: Convergence
+    control: ErrorControl
+    action: float = 0.0
+    mesh_error: float = math.inf
+    tested: float = math.inf
+    largest: float = 0.0
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.edges, POINTS)
+
+    def path(self, problem: Problem) -> Path:
+        x = self.mesh.element.from_lobatto @ by_interval(self.nodes)
+        return Path(self.edges, problem.origin + x, self.p, self.multiplier)
+
+    def move(self, problem: Problem, edges: Tensor, retime: bool) -> None:
+        """Carries the path over to another mesh."""
+        path = self.path(problem).on(edges)
+        self.edges, self.p = path.edges, path.p
+        self.nodes = nodes_of(problem.member(self.member), path)
+        self.penalty, self.convergence = self.penalty.moved(path), self.convergence.moved(retime)
+        self.mesh_error /= 2
+
+
+def batches(problem: Problem, states: list[State], direct: bool) -> Iterator["Batch"]:
+    """Groups the states by their number of intervals."""
+    groups: dict[int, list[State]] = {}
+    for state in states:
+        groups.setdefault(len(state.edges), []).append(state)
+    for edges, group in groups.items():
+        size = max(1, _MOST_ENTRIES // (edges * (POINTS * problem.space.size) ** 2) * direct)
+        for first in range(0, len(group), size):
+            yield Batch(problem, group[first : first + size], direct)
+
+
+class Batch:
+    """The states as they are now. Methods that move the paths write them back."""
+
+    def __init__(self, problem: Problem, states: list[State], direct: bool) -> None:
+        self.problem = problem.member([state.member for state in states])
+        self.states, self.direct = states, direct
+        self.edges, self.nodes, self.p = (
+            torch.stack([getattr(state, name) for state in states])
+            for name in ("edges", "nodes", "p")
+        )
+
+    def newton_step(self) -> list[Outcome]:
+        """Takes a step. The widths are free on paths that need damping, if H does not hold them."""
+        numbers = []
+        for state in self.states:
+            convergence, accuracy = state.convergence, state.control.accuracy
+            free = bool(convergence.damping) and state.mesh_error < _TRUSTED_MESH
+            negligible = max(accuracy, min(convergence.decrement, 1) / 10)
+            numbers.append([convergence.damping, convergence.tolerance, accuracy, negligible, free])
+        damping, tolerance, accuracy, negligible, free = self.edges.new_tensor(numbers).T
+        model = self._model(damping)
+        if self.problem.dynamics.autonomous and any(row[-1] for row in numbers):
+            negligible = (negligible * model.value.merit.abs())[:, None]
+            errors = interval_errors(self.problem, self._paths(), self._metric)
+            model.free_widths(free.bool(), negligible + _SURE_GAIN * errors + 1e-300)
+        value, self.p, outcomes = newton_step(model, tolerance, accuracy)
+        self._write(value)
+        for state, p, outcome in zip(self.states, self.p, outcomes, strict=True):
+            state.p, state.multiplier, state.action = p, outcome.multiplier, outcome.action
+        return outcomes
+
+    def mesh_errors(self) -> list[float]:
+        errors: list[float] = (
+            interval_errors(self.problem, self._paths(), self._metric).sum(1).tolist()
+        )
+        return errors
+
+    def errors(self) -> list[Errors]:
+        return estimate_errors(self.problem, self._paths(), self._metric)
+
+    def leave_saddles(self, numbers: list[tuple[float, float, bool]]) -> list[bool]:
+        """Takes the arguments of `saddle.descend` for each path, and returns which have moved."""
+        accuracy, scale, stuck = self.edges.new_tensor(numbers).T
+        model = self._model(torch.full_like(scale, saddle.PRECONDITIONING * self.direct))
+        value = saddle.descend(model, accuracy, scale, stuck.bool())
+        self._write(value)
+        moved: list[bool] = (value.merit < model.value.merit).tolist()
+        return moved
+
+    def aim(self, cold: list[bool]) -> None:
+        """Sets the penalty of a level. Cold paths first move by the linear response that meets it."""
+        problem, end = self.problem, self.problem.end
+        model = self._model(torch.zeros_like(self.edges[:, 0]))
+
+        def respond(momenta: Tensor) -> Tensor:
+            load = torch.zeros_like(self.nodes)
+            load[:, -1] = momenta
+            return model.precondition(load)
+
+        momenta = torch.zeros_like(model.last)
+        for row in (row for row, flag in enumerate(cold) if flag):
+            random = problem.space.random(problem.space.size)
+            own = end.select(row)
+            momenta[row] = own.aim(model.last[row], lambda p, row=row: respond(p)[row, -1], random)
+        shift = respond(momenta) if any(cold) else torch.zeros_like(self.nodes)
+        value = model.functional.evaluate(self.edges, self.nodes + shift)
+        for _ in range(40):
+            # The response may lead out of the model's domain.
+            if not (outside := value.merit.isinf() & model.value.merit.isfinite()).any():
+                break
+            shift = shift * (1 - 0.3 * outside)[:, None, None]
+            value = model.functional.evaluate(self.edges, self.nodes + shift)
+        self._write(value)
+        slope = end.observe(model.functional.ends(value.nodes)[1])[1]
+        linear = (slope * respond(slope)[:, -1]).sum(1)
+        # A steep drift makes the level far harder to meet than the linear response says.
+        secant = 30 * end.miss(end.observable(problem.origin)) ** 2 / value.action
+        candidates = torch.stack([linear, secant])
+        least = candidates.where(candidates > 0, math.inf).amin(0).nan_to_num(1.0, 1.0)
+        for state, susceptibility in zip(self.states, least.tolist(), strict=True):
+            state.penalty = replace(state.penalty, compliance=susceptibility / _LEVEL_STIFFNESS)
+
+    def _model(self, damping: Tensor) -> QuadraticModel:
+        functional = Functional(self.problem, [state.penalty for state in self.states], self.direct)
+        multiplier = self.edges.new_tensor([state.multiplier for state in self.states])
+        kind = DirectModel if self.direct else IterativeModel
+        return kind(
+            functional, functional.evaluate(self.edges, self.nodes), self.p, multiplier, damping
+        )
+
+    def _paths(self) -> Path:
+        x = Mesh(self.edges, POINTS).element.from_lobatto @ by_interval(self.nodes)
+        return Path(self.edges, self.problem.origin + x, self.p)
+
+    @cached_property
+    def _metric(self) -> Tensor:
+        return 1 / torch.stack([state.penalty.variances for state in self.states])
+
+    def _write(self, value: Value) -> None:
+        self.edges, self.nodes = value.edges, value.nodes
+        for state, edges, nodes in zip(self.states, self.edges, self.nodes, strict=True):
+            state.edges, state.nodes = edges, nodes

@@ -1,0 +1,137 @@
+"""Newton steps for small states, with the Hessian as a block-tridiagonal matrix.
+
+Its Cholesky factorisation also tells whether it is positive definite. If it is not, a multiple of a
+mass matrix is added until it is, which is the method of Levenberg and Marquardt.
+"""
+
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+
+from ..._discretisation.mesh import element
+from ..._linalg.block_tridiagonal import ChainFactor
+from ..._problem.boundary import Boundary
+from .functional import POINTS
+from .model import QuadraticModel
+
+# An indefinite Hessian is damped at least this much, and then by this factor more each time.
+_LEAST_DAMPING, _GROWTH, _MOST_ATTEMPTS = 1e-6, 8.0, 24
+
+
+@cache
+def _coefficients(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the weights of the Gauss points' matrices in an element, in ΠA(ẏ − Jy), and in M."""
+    unit = element(POINTS, device)
+    with torch.inference_mode(False):
+        values, slopes = unit.from_lobatto, unit.derivative @ unit.from_lobatto
+        pairs = (slopes, slopes), (slopes, -values), (-values, slopes), (values, values)
+        products = [torch.einsum("g,gi,gj->ijg", unit.weights, *pair) for pair in pairs]
+        highest = torch.cat([slopes.T * unit.legendre[-1], -values.T * unit.legendre[-1]], 1)
+        return torch.cat(products, 2).flatten(0, 1), highest, products[-1].sum(2)
+
+
+class DirectModel(QuadraticModel):
+    """Keeps J = H_px and H_xx at every Gauss point as matrices."""
+
+    _factor: ChainFactor | None = None
+
+    def _differentiate(self) -> Tensor:
+        dynamics, t, x = self.problem.dynamics, self.mesh.times, self.value.x
+        self.jacobian, self.curvature = dynamics.hessians(t, x, self.p)
+        return (
+            self._adjoint(self.value.p)
+            if dynamics.additive
+            else dynamics.gradient(t, x, self.value.p)[1]
+        )
+
+    def _products(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        y = y[..., None, :]
+        return (self.jacobian * y).sum(-1), (self.curvature * y).sum(-1)
+
+    def _adjoint(self, q: Tensor) -> Tensor:
+        return (self.jacobian * q[..., None]).sum(-2)
+
+    def solve(self, load: Tensor, tolerance: Tensor) -> Tensor:
+        return self.precondition(load)
+
+    def precondition(self, load: Tensor) -> Tensor:
+        self.prepare()
+        assert self._factor is not None
+        return self._factor.solve(load)
+
+    def prepare(self) -> None:
+        if self._factor is not None:
+            return
+        self._factor = ChainFactor(self._damped(slice(None)), self.problem.space.size)
+        self.indefinite = self._factor.failed.clone()
+        for _ in range(_MOST_ATTEMPTS):
+            if not len(rows := (self._factor.failed & self.value.merit.isfinite()).nonzero()[:, 0]):
+                break
+            raised = (_GROWTH * self.damping).clamp(min=_LEAST_DAMPING)
+            self.damping = raised.where(self._factor.failed, self.damping)
+            self._factor.replace(rows, self._damped(rows))
+
+    def _damped(self, rows: Tensor | slice) -> Tensor:
+        """Returns the elements of the damped Hessian of some paths, with the widths eliminated."""
+        elements, n = self._elements[rows].clone(), self.problem.space.size
+        if self.damping.any():
+            blocks = elements.view(*elements.shape[:2], POINTS, n, POINTS, n).diagonal(
+                dim1=3, dim2=5
+            )
+            mass = _coefficients(elements.device)[2][..., None]
+            blocks.addcmul_(mass, (self.damping[:, None, None] * self._masses)[rows, :, None, None])
+        if self.retiming is not None:
+            coupling = self.retiming.coupling[rows].flatten(2)
+            yielding = coupling / self.retiming.stiffness(self.damping)[rows, :, None]
+            elements.addcmul_(coupling[..., None], yielding[:, :, None], value=-1)
+        _restrict(elements[:, 0], slice(n), self.problem.start, self.first[rows])
+        _restrict(elements[:, -1], slice(-n, None), self.problem.end, self.last[rows])
+        return elements
+
+    @cached_property
+    def _elements(self) -> Tensor:
+        """Each interval's Hessian, `(batch, intervals, points · n, points · n)`."""
+        jacobian, (batch, count, _, n) = self.jacobian, self.value.x.shape
+        products, highest, _ = _coefficients(jacobian.device)
+        widths = self.mesh.widths[..., None, None, None]
+        inverse = self.inverse.pointwise.matrices()
+        mixed = inverse @ jacobian
+        squared = (jacobian.mT @ mixed).sub_(self.curvature).mul_(widths)
+        blocks = torch.cat(
+            [(inverse / widths).expand_as(mixed), mixed, mixed.mT, squared], 2
+        ).flatten(3)
+        elements = (products @ blocks).view(batch, count, POINTS, POINTS, n, n).transpose(3, 4)
+        elements = elements.reshape(batch, count, POINTS * n, POINTS * n)
+        if self.inverse.coupled is not None:
+            rows = (highest @ blocks[:, :, : 2 * POINTS]).view(batch, count, POINTS, n, n)
+            rows = rows.mT.reshape(batch, count, -1, n)
+            elements -= self.inverse.coupled.apply(rows * widths[..., 0]) @ rows.mT
+        start, end = self.problem.start, self.problem.end
+        axes = self.problem.space.identity().expand(batch, n, n)
+        elements[:, 0, :n, :n] -= start.gain * start.curvature(self.first[:, None], axes)
+        bend = end.curvature(self.last[:, None], axes).nan_to_num(0, 0, 0)
+        pull = self.functional.stiffness[:, None] * self.end_slope
+        elements[:, -1, -n:, -n:] += (
+            pull[..., None] * self.end_slope[:, None] - self.multiplier[:, None, None] * bend
+        )
+        return elements
+
+    @cached_property
+    def _masses(self) -> Tensor:
+        """Weighs a change of the path by the drift's rates, as far as the mesh follows them."""
+        variances, widths = self.functional.variances[:, None], self.mesh.widths
+        squares = self.jacobian.square().mean(2) * (variances[..., None, :] / variances[..., None])
+        rates = squares.sum(3).mean(2).minimum(widths**-2) + self.mesh.edges[:, :1] ** -2
+        return (widths * rates)[..., None] / variances
+
+
+def _restrict(matrices: Tensor, block: slice, boundary: Boundary, x: Tensor) -> None:
+    """Confines the unknowns in `block` to the boundary's tangent space at x, in place."""
+    identity = torch.ones_like(x).diag_embed()
+    projector = boundary.tangent(x[:, None], identity)
+    if projector is not identity:
+        size = matrices[:, block, block].abs().amax((1, 2), keepdim=True)
+        matrices[:, block] = projector @ matrices[:, block]
+        matrices[:, :, block] = matrices[:, :, block] @ projector
+        matrices[:, block, block] += (size + 1e-300) * (identity - projector)

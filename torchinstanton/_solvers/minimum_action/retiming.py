@@ -1,0 +1,63 @@
+"""The widths of the intervals as unknowns: a moving mesh.
+
+A front or an oscillation can shift in time at almost no cost. On a fixed mesh that is a long,
+curved valley of the action, in which Newton's method crawls. With free widths it is straight, and
+a path can wait at a saddle for as long as that pays. The unknowns are the logarithms τ of the
+widths. Each belongs to one interval, so it is eliminated there.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._discretisation.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Retiming:
+    """The derivatives of Φ in τ, each `(batch, intervals, ...)`.
+
+    Attributes:
+        coupling: The mixed derivative with the interval's own nodes.
+        curvature: The second derivative. It is infinite for a path whose widths are held.
+        inertia: What the damping multiplies.
+        duration: The sum of the widths, which is free if this is infinite.
+    """
+
+    mesh: Mesh
+    gradient: Tensor
+    coupling: Tensor
+    curvature: Tensor
+    inertia: Tensor
+    duration: float
+
+    def stiffness(self, damping: Tensor) -> Tensor:
+        return torch.addcmul(self.curvature, damping[:, None], self.inertia)
+
+    def response(self, load: Tensor, damping: Tensor) -> Tensor:
+        """Returns the change of τ under a `load`, with the nodes held."""
+        stiffness, widths = self.stiffness(damping), self.mesh.widths
+        if math.isfinite(self.duration):
+            load = load - widths * _ratio(load, widths, widths / stiffness)
+        return load / stiffness
+
+    def edges(self, change: Tensor) -> Tensor:
+        """Returns the edges after a `change` of τ, which is limited to a factor e."""
+        change, widths = change.clamp(-1, 1), self.mesh.widths
+        # Newton's method restores the duration, mostly through the intervals that resist least.
+        for _ in range(3 * math.isfinite(self.duration)):
+            new, mobility = widths * change.exp(), widths / self.curvature
+            excess = new.sum(1, keepdim=True) - self.duration
+            change = change - (excess * mobility / (_dot(new, mobility) + 1e-300)).clamp(-2, 2)
+        edges = torch.nn.functional.pad(-(widths * change.exp()).flip(1).cumsum(1).flip(1), (0, 1))
+        return edges / edges[:, :1] * -self.duration if math.isfinite(self.duration) else edges
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(1, keepdim=True)
+
+
+def _ratio(above: Tensor, below: Tensor, weights: Tensor) -> Tensor:
+    return _dot(above, weights) / (_dot(below, weights) + 1e-300)

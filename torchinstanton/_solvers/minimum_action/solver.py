@@ -1,0 +1,249 @@
+"""The minimum action method: Newton's method on the discrete action of the whole path.
+
+It is the method of E, Ren and Vanden-Eijnden, Comm. Pure Appl. Math. 57 (2004) 637, with adaptive
+finite elements of high order in time, as in Wan, J. Comput. Phys. 230 (2011) 8669. `functional`
+defines the function Φ that is minimised. It suits every problem, but large states only if their
+noise is nearly invertible.
+
+Every iteration is one Newton step. What follows it depends on what the step has shown:
+
+1. If Φ is still falling, nothing follows.
+2. If Φ is stationary, the path may be a saddle. If so, it is moved downhill.
+3. Otherwise, if the constraints are not met, the estimates of the multipliers are updated.
+4. Otherwise the path is a minimum on this mesh. `ErrorControl` ends the solve or gives a new mesh.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._discretisation.adaptivity import CONFIRMING, ErrorControl, Iterate
+from ..._discretisation.first_path import first_path
+from ..._discretisation.mesh import padded
+from ..._discretisation.path import Guess, Path
+from ..._problem.problem import Problem
+from ..method import Method, Progress, Solution
+from .batch import Batch, State, batches
+from .convergence import Convergence
+from .functional import POINTS, Functional, joined, nodes_of
+from .newton import Outcome
+from .penalty import Penalty, felt_variances, uniform_variances
+
+# A constraint's share of the iteration's error. Its violation may understate what it costs.
+_VIOLATION = 0.1
+# The updates of the multipliers that may fail in a row before the constraints are given up.
+_MOST_FAILURES = 10
+# Gains that are this many times below the mesh's error are not real, and would lure a damped path
+# between the Gauss points.
+_BELOW_THE_MESH = 20
+# On a mesh with a larger relative error, Newton's method gets only so many steps.
+_USELESS_MESH, _STEPS_ON_USELESS_MESH = 0.1, 15
+# An action below this share of an earlier one is what rounding has left of a guess.
+_COLLAPSED = 1e-24
+
+
+@dataclass
+class _Report:
+    """What a step has shown about one path, and what is done about it.
+
+    Attributes:
+        error: The relative error that stopping now would leave in the action.
+        negligible: A gain that does not count on this mesh.
+        stationary: Whether the gains have become negligible.
+        infeasible: Whether the constraints are met too poorly.
+    """
+
+    state: State
+    step: Outcome
+    phase: str
+    nodes: int
+    scale: float
+    error: float = math.inf
+    negligible: float = 0.0
+    stationary: bool = False
+    infeasible: bool = False
+    status: str = "running"
+    detail: str = ""
+
+
+class MinimumAction(Method[State]):
+    """The solver. If `direct`, its Hessians are factored, and otherwise only applied."""
+
+    default_iterations = 5000
+
+    def __init__(self, direct: bool) -> None:
+        self.direct = direct
+
+    def memory(self, size: int, intervals: int = 12) -> float:
+        numbers = size * POINTS
+        if self.direct:
+            return 8.0 * intervals * numbers * (7 * numbers + 100)
+        return 8.0 * intervals * (80 * numbers + 6 * intervals * POINTS**2)
+
+    def init(self, problem: Problem, tol: float, guess: Guess | None) -> State:
+        return self.init_together(problem, tol, [(0, guess)])[0]
+
+    def init_together(
+        self, problem: Problem, tol: float, starts: list[tuple[int, Guess | None]]
+    ) -> list[State]:
+        ratio, states = 2.0 if self.direct else 3.0, []
+        for member, guess in starts:
+            own = problem.member(member)
+            path = first_path(own, guess, POINTS, ratio)
+            paths = Path(path.edges[None], path.x[None], path.p[None])
+            variances, weakest = (felt_variances if self.direct else uniform_variances)(own, paths)
+            penalty = Penalty.begin(variances[0], float(weakest), problem.dynamics.additive, path)
+            iterate = path.edges, nodes_of(own, path), path.p, path.multiplier
+            states.append(State(member, *iterate, penalty, Convergence(), ErrorControl.begin(tol)))
+        if problem.end.constrained:
+            cold = {
+                id(state) for state, start in zip(states, starts, strict=True) if start[1] is None
+            }
+            for batch in batches(problem, states, self.direct):
+                batch.aim([id(state) in cold for state in batch.states])
+        return states
+
+    def step(self, problem: Problem, tol: float, state: State) -> Progress:
+        return self.step_together(problem, tol, [state])[0]
+
+    def step_together(self, problem: Problem, tol: float, states: list[State]) -> list[Progress]:
+        reports = {}
+        for batch in batches(problem, states, self.direct):
+            new = self._newton_step(batch)
+            reports |= {id(report.state): report for report in new}
+            running = [report for report in new if report.status == "running"]
+            running = self._leave_saddles(problem, running)
+            running = [report for report in running if not self._update_multipliers(report)]
+            self._review(problem, tol, [r for r in running if r.stationary], len(states) > 1)
+        return [_progress(reports[id(state)]) for state in states]
+
+    def finish(self, problem: Problem, state: State) -> Solution:
+        problem, path, mesh = problem.member(state.member), state.path(problem), state.mesh
+        # The momenta at the two ends are the derivatives of the action in them.
+        force = problem.dynamics.gradient(path.t, path.x, path.p)[1]
+        functional = Functional(problem, [state.penalty], self.direct)
+        slopes = joined(functional.sample_transpose(mesh, -force[None], path.p[None]))[0]
+        first, last = problem.origin + state.nodes[[0, -1]]
+        last_p = slopes[-1] - problem.end.tangent(last, slopes[-1])
+        last_p += state.multiplier * problem.end.observe(last)[1].nan_to_num()
+        ends = (first, problem.end.nearest(last)), (-slopes[0], last_p)
+        return Solution.of(path, *ends, state.action, state.control.error)
+
+    def _newton_step(self, batch: Batch) -> list[_Report]:
+        steps = batch.newton_step()
+        reports = []
+        for state, step in zip(batch.states, steps, strict=True):
+            report = _Report(state, step, state.control.phase, state.mesh.node_count, step.scale)
+            report.negligible = max(state.control.accuracy * step.scale, 8 * step.rounding)
+            state.convergence.note(step, report.negligible, self.direct)
+            reports.append(report)
+        if any(state.convergence.damping for state in batch.states):
+            for report, error in zip(reports, batch.mesh_errors(), strict=True):
+                report.state.mesh_error = error / report.scale
+        for report in reports:
+            _judge(batch.problem, report)
+        return reports
+
+    def _leave_saddles(self, problem: Problem, reports: list[_Report]) -> list[_Report]:
+        """Returns the paths that stay where they are."""
+        suspects = {id(report.state): report for report in reports if self._is_suspect(report)}
+        for batch in batches(problem, [r.state for r in suspects.values()], self.direct):
+            own = [suspects[id(state)] for state in batch.states]
+            numbers = [(r.negligible / r.scale, r.scale, r.state.penalty.failures > 0) for r in own]
+            for report, moved in zip(own, batch.leave_saddles(numbers), strict=True):
+                if moved:
+                    report.phase, report.state.convergence.changes = "leaving a saddle", []
+                else:
+                    report.state.tested = report.state.control.accuracy
+        return [report for report in reports if report.phase != "leaving a saddle"]
+
+    def _is_suspect(self, report: _Report) -> bool:
+        """Whether the path may be a saddle, for all that the steps have shown."""
+        state, step = report.state, report.step
+        if state.penalty.failures and step.predicted < step.violation:
+            return True
+        if not report.stationary:
+            return False
+        if self.direct:
+            # A factorisation has shown that no eigenvalue is below minus the damping.
+            return step.damping > 1e-2 * math.sqrt(report.negligible / report.scale)
+        return bool(step.indefinite) or math.isinf(state.tested)
+
+    def _update_multipliers(self, report: _Report) -> bool:
+        """Does so if it is due, and returns whether it was."""
+        state, step = report.state, report.step
+        solved = step.damping < 1 and step.length >= 1 and 2 * step.predicted < step.violation
+        if not (report.infeasible and (report.stationary or solved)):
+            return False
+        estimates = state.p, state.multiplier, state.mesh.widths
+        state.penalty = state.penalty.updated(*estimates, step.violation, self.direct)
+        report.phase, state.convergence.changes = "updating multipliers", []
+        if state.penalty.failures >= _MOST_FAILURES:
+            report.status = "unreachable"
+            report.detail = "The closest path still misses it, however strong the forcing."
+        return True
+
+    def _review(self, problem: Problem, tol: float, reports: list[_Report], pad: bool) -> None:
+        """Hands paths that are minima on their mesh to the error control."""
+        if not reports:
+            return
+        memory = partial(self.memory, problem.space.size)
+        batch = Batch(problem, [report.state for report in reports], self.direct)
+        for report, errors in zip(reports, batch.errors(), strict=True):
+            state = report.state
+            iterate = Iterate(state.mesh, state.action, report.scale, report.error)
+            verdict = state.control.review(problem, tol, iterate, errors, memory)
+            report.status, report.detail = verdict.status, verdict.detail
+            if verdict.edges is not None:
+                state.move(problem, padded(verdict.edges) if pad else verdict.edges, verdict.retime)
+
+
+def _judge(problem: Problem, report: _Report) -> None:
+    """Fills in what the step has shown."""
+    state, step, convergence = report.state, report.step, report.state.convergence
+    state.largest = max(state.largest, abs(step.action))
+    if not math.isfinite(step.merit + step.predicted):
+        report.status = "diverged"
+        report.detail = "The action or its derivatives are not finite on the current path."
+    elif step.action > 1e150 or step.merit < -1e150:
+        report.status, report.detail = "diverged", "The action grows without bound."
+    elif _is_at_rest(problem, state, step):
+        state.nodes, state.p, state.action = 0 * state.nodes, 0 * state.p, 0.0
+        report.stationary, report.error, report.scale = True, 0.0, 1.0
+        report.negligible, state.largest = state.control.accuracy, 0.0
+        return
+    error = convergence.error
+    if convergence.damping and state.mesh_error > _BELOW_THE_MESH * state.control.accuracy:
+        floor = report.scale * min(state.mesh_error, 1) / _BELOW_THE_MESH
+        latest = max(convergence.changes[-1], convergence.decrement * report.scale)
+        modelled = step.damping < 1 and (step.length >= 1 or convergence.steps > 5)
+        useless = state.mesh_error > _USELESS_MESH and convergence.steps > _STEPS_ON_USELESS_MESH
+        if (modelled and latest < floor) or (useless and step.violation < report.scale):
+            report.negligible, report.stationary, error = floor, True, latest
+    report.stationary |= error <= report.negligible
+    report.error = (error + step.violation) / report.scale
+    # A user will compare the observable itself, whose miss counts to first order.
+    missed = (
+        state.control.phase == CONFIRMING and abs(step.multiplier * step.miss) > report.negligible
+    )
+    report.infeasible = missed or step.violation > _VIOLATION * report.negligible
+
+
+def _is_at_rest(problem: Problem, state: State, step: Outcome) -> bool:
+    """Whether the path has not left a stationary start, beyond rounding."""
+    if not problem.duration.stationary or abs(step.action) > 1e-8:
+        return False
+    creep = problem.dynamics.flow(0.0, problem.origin).abs().max() * -state.edges[0]
+    noise = float(64 * problem.rounding * problem.origin.abs().max() + 4 * creep)
+    return step.extent <= noise or abs(step.action) < _COLLAPSED * state.largest
+
+
+def _progress(report: _Report) -> Progress:
+    state = report.state
+    residual = math.sqrt(min(state.convergence.decrement, report.error))
+    phase = f"minimum action: {report.phase}"
+    return Progress(state.action, residual, report.nodes, phase, report.status, report.detail)

@@ -1,0 +1,90 @@
+"""The choice among the solvers that have error control.
+
+A policy lists the solvers that suit a problem, the most promising first. If one fails, the next
+begins again from the same guess.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._discretisation.path import Guess
+from .._methods.collocation.method import OldRelaxation
+from .._problem.problem import Problem
+from .._record import Record
+from .method import Method, Progress, Solution
+from .minimum_action import MinimumAction
+
+# Up to the first size Hessians are always factored, and up to the second if all else has failed.
+SMALL_STATE, _LARGEST_DIRECT = 32, 128
+# Fast diagonalisation preconditions well if the modes are nearly orthogonal, and if this share of
+# them is forced.
+_MOST_CONDITION, _FORCED_MODES = 3.0, 0.9
+
+
+@dataclass
+class PolicyState(Record):
+    """The state of the solver at work, its place in the policy's list, and the user's guess."""
+
+    inner: Record
+    position: int
+    guess: Guess | None
+
+
+class Policy(Method[PolicyState]):
+    """Runs the `solvers` of a problem in turn, until one converges."""
+
+    default_iterations = 5000
+    state_version = 3
+
+    @abstractmethod
+    def solvers(self, problem: Problem) -> list[Method[Any]]:
+        """Returns the solvers to try. The same problem must give the same list."""
+
+    def init(self, problem: Problem, tol: float, guess: Guess | None) -> PolicyState:
+        return PolicyState(self.solvers(problem)[0].init(problem, tol, guess), 0, guess)
+
+    def step(self, problem: Problem, tol: float, state: PolicyState) -> Progress:
+        solvers = self.solvers(problem)
+        progress = solvers[state.position].step(problem, tol, state.inner)
+        if progress.status in ("running", "converged") or state.position + 1 == len(solvers):
+            return progress
+        state.inner = solvers[state.position + 1].init(problem, tol, state.guess)
+        state.position += 1
+        phase = f"{progress.phase}, {progress.status}"
+        return replace(progress, phase=phase, status="running", detail="")
+
+    def finish(self, problem: Problem, state: PolicyState) -> Solution:
+        return self.solvers(problem)[state.position].finish(problem, state.inner)
+
+
+class Collocation(Policy):
+    """Solves for the whole path at once, with polynomials of high order on an adaptive mesh.
+
+    It picks its own mesh so that the action is within the tolerance, and has no settings. Small
+    states, paths to a `Point` and noise on nearly all modes get the minimum action method. Other
+    fields get the forward-backward iteration of Chernykh and Stepanov.
+    """
+
+    def __repr__(self) -> str:
+        return "Collocation()"
+
+    def memory(self, size: int) -> float:
+        return OldRelaxation().memory(size)
+
+    def solvers(self, problem: Problem) -> list[Method[Any]]:
+        size = problem.space.size
+        if size <= SMALL_STATE:
+            return [MinimumAction(direct=True)]
+        last = MinimumAction(direct=size <= _LARGEST_DIRECT)
+        if _is_nearly_invertible(problem):
+            return [MinimumAction(direct=False), last] if last.direct else [last]
+        if problem.end.fixed or not problem.dynamics.quadratic:
+            return [last]
+        return [OldRelaxation(), last]
+
+
+def _is_nearly_invertible(problem: Problem) -> bool:
+    if not problem.dynamics.additive or problem.basis.condition > _MOST_CONDITION:
+        return False
+    return problem.forced_share > _FORCED_MODES
