@@ -10,11 +10,11 @@ from ._ends import Cost, Event, Gaussian, Momentum, Point
 from ._errors import ConvergenceError
 from ._fixed_point import fixed_point
 from ._grid import Grid
-from ._solvers.policy import Collocation
 from ._methods.sweeps import ArclengthSweep, TimeSweep
 from ._model import Model, Spectrum
 from ._result import Instanton
 from ._solve import solve
+from ._solvers.policy import Collocation
 
 __all__ = [
     "ArclengthSweep",

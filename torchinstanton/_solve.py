@@ -13,7 +13,6 @@ from torch import Tensor
 from ._ends import End, Gaussian
 from ._gradient import Sensitivity
 from ._inputs import TensorLike, state_tensor
-from ._solvers.policy import Collocation
 from ._model import Amplitude, Model, Spectrum
 from ._problem.build import CheckedProblem, build_problem, default_tolerance, start_state
 from ._problem.examine import state_device
@@ -22,6 +21,7 @@ from ._problem.resolution import unresolved_share
 from ._result import Instanton
 from ._run import Run, flat_guess, solver_mode
 from ._solvers.method import Method, Solution
+from ._solvers.policy import Collocation
 
 _SAMPLED_NODES = 10
 

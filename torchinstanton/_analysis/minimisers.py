@@ -12,12 +12,12 @@ from torch import Tensor
 
 from .._ends import End, Momentum
 from .._inputs import TensorLike
-from .._solvers.policy import Collocation
 from .._model import Model
 from .._old.build import build_problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
+from .._solvers.policy import Collocation
 from .arguments import DOMAIN_ERRORS
 from .branch import Branch
 from .symmetry import MOST_IMAGES, images, is_new

@@ -8,12 +8,12 @@ from typing import Any
 
 from .._ends import Cost, End, Event, Momentum
 from .._inputs import TensorLike
-from .._solvers.policy import Collocation
 from .._model import Model, StateFunction
 from .._old.problem import Problem
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
+from .._solvers.policy import Collocation
 from .arguments import count, positive
 from .minimisers import Minimiser, Search
 from .prefactor import determinant

@@ -1,5 +1,5 @@
-from .._solvers import method
 from .._record import Record  # noqa: F401
+from .._solvers import method
 from .._solvers.method import Guess, Method, Solution  # noqa: F401
 
 
