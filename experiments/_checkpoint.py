@@ -13,8 +13,8 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
-from .._inputs import TensorLike, real_tensor
-from .._problem.problem import Problem
+from .._inputs import TensorLike, state_tensor
+from .._problem.build import CheckedProblem
 from .._result import Instanton, from_entries, to_entries
 from .._run import Run, solver_mode
 from .._solve import begin
@@ -23,6 +23,7 @@ from .._storage import PathLike, atomic_file, check_format
 
 KEY = "torchinstanton"
 _FORMAT_VERSION = 1
+_TIMES_OF_A_DRIVE = 32
 _Guess = Instanton | TensorLike | None
 
 
@@ -40,8 +41,11 @@ def _solver_settings(run: Run) -> dict[str, Any]:
     return {**method_settings(run.method), "tol": run.tol}
 
 
-def _fingerprint(problem: Problem, path: Tensor, guess: _Guess) -> dict[str, Tensor]:
-    """Values that tell problems apart: functions cannot be compared, but their values can."""
+def _fingerprint(problem: CheckedProblem, path: Tensor, guess: _Guess) -> dict[str, Tensor]:
+    """Values that tell problems apart: functions cannot be compared, but their values can.
+
+    Those for what release 0.1.0 did not have are left out unless the problem uses it.
+    """
     space, end = problem.space, problem.end
     with solver_mode():
         x = space.flatten(path[[len(path) // 2, -1]]).nan_to_num(0, 0, 0)
@@ -59,33 +63,55 @@ def _fingerprint(problem: Problem, path: Tensor, guess: _Guess) -> dict[str, Ten
             "grid": x.new_tensor([space.cell_volume]),
             "end condition": torch.cat([part.flatten() for part in ends]),
         }
+        if problem.end_time:
+            values["end_time"] = x.new_tensor([problem.end_time])
+        if not problem.start.fixed:
+            values["kind of start"] = problem.start.signature(wiggle[0])[-1]
+        if not problem.dynamics.autonomous:
+            values["dependence on time"] = _drive(problem, x[0], wiggle)
         # Another guess may lead to another minimum.
         points = guess.x if isinstance(guess, Instanton) else guess
-        values["guess"] = real_tensor([0] if points is None else points, "guess").double().mean(0)
+        points = state_tensor([0] if points is None else points, "The guess")
+        values["guess"] = points.to(torch.promote_types(points.dtype, torch.float64)).mean(0)
         return {name: value.detach().cpu() for name, value in values.items()}
 
 
+def _drive(problem: CheckedProblem, x: Tensor, wiggle: Tensor) -> Tensor:
+    """One component of ∂H/∂p at times that fall on no round share of the duration."""
+    shares = (torch.arange(_TIMES_OF_A_DRIVE, out=x.new_empty(0)) * 0.5**0.5) % 1
+    x, p = (row.expand(len(shares), -1) for row in (x, wiggle[0]))
+    return problem.dynamics.gradient(-problem.duration.horizon(1.0) * shares, x, p)[0] @ wiggle[1]
+
+
 def _differences(
-    problem: Problem, path: Tensor, guess: _Guess, stored: dict[str, Tensor]
+    problem: CheckedProblem, path: Tensor, guess: _Guess, stored: dict[str, Tensor]
 ) -> list[str]:
-    if path.shape[1:] != problem.space.shape:
+    if path.shape[1:] != problem.space.shape or path.is_complex() != problem.space.complex:
         return ["shape of the state"]
 
     def same(new: Tensor, old: Tensor) -> bool:
-        slack = max(1e-10, 64 * problem.rounding) * float(old.nan_to_num(0, 0, 0).abs().max())
-        return new.shape == old.shape and torch.allclose(new, old, 0, slack, equal_nan=True)
+        old = old.cpu()
+        slack = max(1e-10, 64 * problem.rounding) * float(old.abs().nan_to_num(0, 0).max())
+        alike = new.shape == old.shape and new.dtype == old.dtype
+        return alike and torch.allclose(new, old, 0, slack, equal_nan=True)
 
     values = _fingerprint(problem, path, guess)
-    return [name for name, old in stored.items() if not same(values[name], old.cpu())]
+    changed = [name for name in values if name in stored and not same(values[name], stored[name])]
+    return changed + sorted(values.keys() ^ stored.keys())
 
 
-def _unshared(value: Any, seen: set[int]) -> Any:
-    """`torch.save` refuses real views of complex tensors, and writes a slice's whole base."""
+def portable(value: Any, seen: set[int]) -> Any:
+    """Returns a checkpoint with all tensors on the CPU, so that any machine can load it.
+
+    Views are copied, since `torch.save` refuses real views of complex tensors, and writes a
+    slice's whole base. `seen` collects the storages met so far.
+    """
     if isinstance(value, dict):
-        return {name: _unshared(item, seen) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_unshared(item, seen) for item in value]
+        return {name: portable(item, seen) for name, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(portable(item, seen) for item in value)
     if isinstance(value, Tensor):
+        value = value.cpu()
         storage = value.untyped_storage()
         if storage.data_ptr() in seen or storage.nbytes() != value.nbytes:
             return value.clone()
@@ -103,7 +129,7 @@ def checkpoint_entry(
         "problem": _fingerprint(run.problem, result.x, guess),
         "solver": _solver_settings(run),
         "result": to_entries(result),
-        "run": _unshared(run.state_dict(), set()) if with_state else None,
+        "run": run.state_dict() if with_state else None,
     }
 
 
@@ -125,11 +151,15 @@ def resume(
             f"{source} belongs to a different problem (other {', '.join(differences)}). Write to "
             "another folder; to start from its path, pass the saved result as the guess."
         )
-    same_solver = entry["solver"] == _solver_settings(run)
+    same_method = entry["solver"] == _solver_settings(run)
+    # Release 0.1.0 recorded this where no method was given.
+    former_default = {"method": "Collocation", "tol": run.tol}
+    same_solver = same_method or (arguments["method"] is None and entry["solver"] == former_default)
     if same_solver:
         if result.converged:
             return run, result
-        if entry["run"] and entry["run"]["state_version"] == run.method.state_version:
+        version = entry["run"] and entry["run"]["state_version"]
+        if same_method and version == run.method.state_version:
             # These arise if the state has records or fields that this release does not know.
             with suppress(KeyError, TypeError):
                 run.load_state_dict(entry["run"])

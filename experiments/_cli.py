@@ -1,12 +1,15 @@
 """The entry point of the command line: it picks the command, and reports failures."""
 
 import contextlib
+import gc
 import os
 import sys
 import traceback
 from collections.abc import Sequence
 
 import torchinstanton as ti
+
+from ._console import spelling_out
 
 COMMANDS = {
     "solve": "Compute one instanton.",
@@ -36,6 +39,18 @@ def _is_ours(error: Exception) -> bool:
     return isinstance(error, OSError) or (ours and deliberate)
 
 
+def program() -> int:
+    """Runs `main` in a process of its own, which ends with it."""
+    # Imports make a million objects that live to the end. The collector would search them again
+    # and again while they load, and once more at the exit.
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        return main()
+    finally:
+        gc.freeze()
+
+
+@spelling_out()
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit status."""
     name, *rest = (sys.argv[1:] if argv is None else argv) or [""]

@@ -59,7 +59,7 @@ def _scan(parser: Parser, argv: list[str]) -> None:
     config, claim = _parse_problem(parser, argv, None)
     from ._scan import scan
 
-    scan(parser, config, claim)
+    scan(parser, config, claim, argv)
 
 
 def _tail(parser: Parser, argv: list[str]) -> None:
@@ -137,7 +137,9 @@ def _parse_problem(
     if files and files[0].stem != "config":
         name = files[0].stem
     command = parser.prog.split()[-1]
-    return config, lambda: claim_folder(config, out, f"{command}-{name}", last_file)
+    return config, lambda: claim_folder(
+        config, out, f"{command}-{name}", last_file, parser.resolved
+    )
 
 
 def _split(argv: list[str]) -> tuple[list[Path], list[str]]:

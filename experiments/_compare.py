@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import torchinstanton as ti
 
-from .._ends import End
+from .._ends import End, Gaussian
 from .._errors import ConvergenceError
 from .._inputs import TensorLike
 from .._model import Model
@@ -18,6 +18,7 @@ from .._solve import begin
 from .._solvers.method import Method
 from .._storage import PathLike
 from ._checkpoint import method_settings
+from ._console import spelling_out
 from ._fit import fit
 from ._folder import default_folder, view_hint
 from ._onset import balanced_onset
@@ -36,9 +37,10 @@ _COLUMNS = {
 }
 
 
+@spelling_out()
 def compare(
     model: Model,
-    start: TensorLike,
+    start: TensorLike | Gaussian,
     end: End,
     *,
     methods: Sequence[Method[Any]] | None = None,
@@ -60,7 +62,7 @@ def compare(
             late start misses against the error of long steps.
         out: By default a new folder in runs/.
         throw: Whether a failure raises, once all methods have run and been saved.
-        options: `duration`, `guess`, `tol` and `max_iterations`, as in `solve`.
+        options: The other arguments of `solve`, such as `duration` and `tol`.
 
     Returns:
         The results, by the names of their folders.
@@ -140,7 +142,7 @@ def _figure(results: Mapping[str, Instanton], model: Model) -> Figure:
     if best.x.isfinite().all():
         draw_state(best, model, path)
     for result in results.values():
-        plot_action_density(result, ax=density)
+        plot_action_density(result, against=None, ax=density)
         plot_history(result, ax=history)
     path.set_title(f"S = {best.action.item():.7g}")
     density.legend(list(results), fontsize="small")

@@ -16,7 +16,7 @@ from torch import Tensor
 
 import torchinstanton as ti
 
-from .._inputs import real_tensor
+from .._inputs import real_tensor, require_float64, state_tensor
 from .._model import StateFunction
 from .._solvers.method import Method
 from ._yaml import Config, config_text, read_config
@@ -60,6 +60,13 @@ class Parser(ArgumentParser):
         """The resolved config, with every default written out."""
         return _given(json.loads(self.dump(parsed, format="json", skip_unset=False)))
 
+    def resolved(self, config: Config) -> Config:
+        """A saved config with today's defaults, or as it is if this command cannot take it."""
+        try:
+            return self.plain(self.parse_object(json.loads(json.dumps(config))))
+        except ValueError:
+            return config
+
 
 def _given(config: Config) -> Config:
     """Without our options that are unset. Among the arguments of a class, None is a value."""
@@ -87,7 +94,8 @@ def add_problem(parser: Parser, method: bool = True) -> None:
     parser.add_subclass_arguments(ti.Model, "model", required=True, fail_untyped=False)
     state = "a list, a .npy file, or a number that fills the grid"
     function = "a method of the model, an import path, a list of weights, or a class_path"
-    add("--start", type=_State, required=True, help=f"The first state: {state}.")
+    starts = f"The first state: {state}. Or the class_path and init_args of a Gaussian."
+    add("--start", type=_State | dict, required=True, help=starts)
     add("--end.class_path", type=str, required=True, help=f"One of {', '.join(_ENDS)}.")
     for name, kind, meaning in (
         ("observable", _Function, f"Of an Event: {function}."),
@@ -98,9 +106,9 @@ def add_problem(parser: Parser, method: bool = True) -> None:
     ):
         add(f"--end.init_args.{name}", f"--end.{name}", type=kind, help=meaning)
     add("--duration", type=_duration, default=math.inf, help="The time that the path may take.")
+    add("--end_time", type=float | None, help="The time at which the path ends. Default: 0.")
     if method:
-        default = {"class_path": "torchinstanton.Collocation"}
-        add("--method", type=Method, default=default, help="The solver.")
+        add("--method", type=Method | None, help="The solver. By default it suits the problem.")
     add("--guess", type=list | str | None, help="A saved result, or path points as a list or .npy.")
     add("--tol", type=float | None, help="The relative tolerance of the action.")
     add("--max_iterations", type=int | None, help="The budget of iterations.")
@@ -114,6 +122,8 @@ def checked_device(name: str) -> torch.device:
         device = torch.device(name)
     except RuntimeError:
         device = None
+    if device is not None:
+        require_float64(device)
     if device is None or device.type not in ("cpu", "cuda"):
         raise ValueError(f"The device {name!r} is unknown. Use cpu, cuda or cuda:INDEX.")
     if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
@@ -133,44 +143,82 @@ def build(parser: Parser, config: Config) -> dict[str, Any]:
     if "dtype" in config:
         # Unlike `to`, these leave complex weights complex.
         model = model.float() if dtype == torch.float32 else model.double()
-    start = _state(config["start"], "start", model.grid.points if model.grid else ())
+    start, shape = _start(config["start"], model, device, dtype)
     guess = config.get("guess")
     if isinstance(guess, str):
         guess = _state(guess, "guess", ()) if guess.endswith(".npy") else ti.Instanton.load(guess)
-    plain = ("method", "duration", "tol", "max_iterations")
+    plain = ("method", "duration", "end_time", "tol", "max_iterations")
     return {
         "model": model,
-        "start": start.to(device, dtype),
-        "end": _end(config["end"], model, start.shape),
+        "start": start,
+        "end": _end(config["end"], model, shape),
         "guess": guess,
-        **{name: made[name] for name in plain if name in made},
+        **{name: made[name] for name in plain if name in config},
         **made.get("compare", {}),
     }
 
 
+def _start(
+    spec: Any, model: ti.Model, device: torch.device, dtype: torch.dtype
+) -> tuple[Any, tuple[int, ...]]:
+    """The start, and the shape of its states."""
+
+    def state(spec: Any, key: str) -> Tensor:
+        values = _state(spec, key, model.grid.points if model.grid else ())
+        return values.to(device, dtype.to_complex() if values.is_complex() else dtype)
+
+    if not isinstance(spec, dict):
+        return (fixed := state(spec, "start")), fixed.shape
+    _, given = _kind(spec, "start", {"Gaussian": ti.Gaussian})
+    mean, key = state(given["mean"], "start.init_args.mean"), "start.init_args.covariance"
+    if not isinstance(given["covariance"], dict):
+        return ti.Gaussian(mean, _state(given["covariance"], key, ())), mean.shape
+    _, spectrum = _kind(given["covariance"], key, {"Spectrum": ti.Spectrum})
+    return ti.Gaussian(mean, ti.Spectrum(_lookup(spectrum["function"], key, model))), mean.shape
+
+
 def _state(spec: Any, key: str, shape: tuple[int, ...]) -> Tensor:
-    if isinstance(spec, str):
-        if not spec.endswith(".npy"):
-            raise ValueError(f"{key} is {spec!r}. Give a number, a [list] or a .npy file.")
+    if isinstance(spec, str) and spec.endswith(".npy"):
         try:
             spec = np.load(spec, allow_pickle=False)
         except (ValueError, EOFError) as error:
             raise ValueError(f"{spec} is damaged, or holds no array of numbers.") from error
-    state = real_tensor(spec, key)
+    state = state_tensor(_numbers(spec, key), key)
     return state.expand(shape).clone() if state.ndim == 0 else state
 
 
-def _end(spec: Config, model: ti.Model, shape: tuple[int, ...]) -> Any:
-    kind = _ENDS.get(spec["class_path"].removeprefix("torchinstanton."))
-    if kind is None:
-        raise ValueError(f"end.class_path is {spec['class_path']}. Use one of {', '.join(_ENDS)}.")
-    given, needed = spec.get("init_args", {}), list(inspect.signature(kind).parameters)
+def _numbers(spec: Any, key: str) -> Any:
+    """YAML has no complex numbers, so it leaves 1+2j as text."""
+    if isinstance(spec, list):
+        return [_numbers(item, key) for item in spec]
+    if not isinstance(spec, str):
+        return spec
+    text = spec.replace(" ", "")
+    try:
+        return complex(f"{text[:-1]}j") if text.endswith(("i", "j")) else float(spec)
+    except ValueError:
+        raise ValueError(f"{key} has {spec!r}. Give a number, a [list] or a .npy file.") from None
+
+
+def _kind(spec: Config, key: str, kinds: dict[str, Any]) -> tuple[Any, Config]:
+    """The one of `kinds` that an entry names, and its arguments in their order."""
+    name = str(spec.get("class_path")).removeprefix("torchinstanton.")
+    if name not in kinds or spec.keys() - {"class_path", "init_args"}:
+        raise ValueError(
+            f"{key} is {spec}. It takes init_args, and one of {', '.join(kinds)} as its class_path."
+        )
+    given, needed = spec.get("init_args") or {}, list(inspect.signature(kinds[name]).parameters)
     if sorted(given) != sorted(needed):
         raise ValueError(
-            f"The end {kind.__name__} takes the init_args {' and '.join(needed)}, but got "
+            f"{key}: {name} takes the init_args {' and '.join(needed)}, but got "
             f"{' and '.join(given) or 'none'}."
         )
-    first, *rest = needed
+    return kinds[name], {argument: given[argument] for argument in needed}
+
+
+def _end(spec: Config, model: ti.Model, shape: tuple[int, ...]) -> Any:
+    kind, given = _kind(spec, "end", _ENDS)
+    first, *rest = given
     key = f"end.init_args.{first}"
     if kind in (ti.Momentum, ti.Point):
         return kind(_state(given[first], key, shape))
@@ -179,10 +227,10 @@ def _end(spec: Config, model: ti.Model, shape: tuple[int, ...]) -> Any:
 
 def _function(spec: Any, key: str, model: ti.Model, shape: tuple[int, ...]) -> StateFunction:
     if isinstance(spec, list):
-        weights = real_tensor(spec, key).flatten()
+        weights = _state(spec, key, ()).flatten()
         if len(weights) != math.prod(shape):
             raise ValueError(f"{key} has {len(weights)} weights, for a state of {tuple(shape)}.")
-        return lambda x: x.reshape(len(x), -1) @ weights.to(x)
+        return lambda x: (x.reshape(len(x), -1) * weights.conj().to(x.device)).real.sum(1)
     spec = {"class_path": spec} if isinstance(spec, str) else spec
     if not isinstance(spec.get("class_path"), str) or spec.keys() - {
         "class_path",

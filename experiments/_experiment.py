@@ -1,8 +1,11 @@
 """A solve as a Lightning module."""
 
 import math
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,18 +14,22 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
 from .. import _solve
-from .._ends import End
-from .._inputs import TensorLike, real_tensor
+from .._ends import End, Gaussian
+from .._inputs import TensorLike, state_tensor
 from .._model import Model
 from .._problem.boundary import LevelSet
 from .._result import Instanton
 from .._run import Run, solver_mode
 from .._solvers.method import Method
-from ._checkpoint import KEY, checkpoint_entry, method_settings, resume
-from ._plots import overview
+from ._checkpoint import KEY, checkpoint_entry, method_settings, portable, resume
+from ._output import as_png
+from ._plots import draw_state, overview
+from ._tensorboard import log_png, log_settings
 
 # Some releases of Lightning set off this warning of PyTorch's, whatever the module does.
 LEAF_SPEC = r"`isinstance\(treespec, LeafSpec\)` is deprecated"
+# Pictures on the way are for solves that last long enough to be watched.
+_PICTURED_ITERATIONS, _WATCHED_SECONDS = (8, 64, 512, 4096), 10.0
 
 
 class _OneBatch:
@@ -48,19 +55,20 @@ class Experiment(LightningModule):
     It takes the arguments of `solve`, and stops the trainer when the solve ends. If the trainer
     runs on a GPU, the model and the start move there.
 
-    Loggers and callbacks get "action", "residual", "seconds", "nodes", "max_abs_hamiltonian",
-    "path_length" and "observable". The last three need the whole path, so after 32 iterations
-    they are measured ever less often. TensorBoard also gets figures of the path, and the
-    hyperparameters with the final metrics.
+    Loggers and callbacks get "action", "residual", "seconds", "nodes", "phase",
+    "max_abs_hamiltonian", "path_length" and "observable". The last three need the whole path, so
+    after 32 iterations they are measured ever less often. TensorBoard also gets figures of the
+    path, the name of each phase, and the hyperparameters with the final metrics.
     """
 
     def __init__(
         self,
         model: Model,
-        start: TensorLike,
+        start: TensorLike | Gaussian,
         end: End,
         *,
         duration: float = math.inf,
+        end_time: float = 0.0,
         method: Method[Any] | None = None,
         guess: Instanton | TensorLike | None = None,
         tol: float | None = None,
@@ -75,6 +83,7 @@ class Experiment(LightningModule):
             "start": start,
             "end": end,
             "duration": duration,
+            "end_time": end_time,
             "method": method,
             "guess": guess,
             "tol": tol,
@@ -84,7 +93,7 @@ class Experiment(LightningModule):
         self._started: Run | None = None
         self._restored: dict[str, Any] | None = None
         self._snapshot: Instanton | None = None
-        self._drawn: Figure | None = None
+        self._drawn: bytes | None = None
         self._mid_step = False
 
     @property
@@ -123,29 +132,62 @@ class Experiment(LightningModule):
         arguments, self._drawn = self._arguments, None
         if self.device.type == "cuda":
             arguments["model"].to(self.device)
-            arguments["start"] = real_tensor(arguments["start"], "The start", self.device)
+            arguments["start"] = _moved(arguments["start"], self.device)
         if self._restored is not None:
             entry, self._restored = self._restored, None
             self._started, self._snapshot = resume(entry, arguments, self.trainer.ckpt_path)
         elif self._started is None or self.trainer.global_step == 0:
             self._started, self._snapshot = _solve.begin(**arguments), None
         self.trainer.should_stop = self._done
+        settings = self._settings()
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                # Lightning is about to write hparams.yaml, and never writes it again.
+                logger.hparams.update(settings)
+                log_settings(logger.experiment, settings)
+            else:
+                logger.log_hyperparams(settings)
 
     def training_step(self, batch: int) -> None:
         optimizer = self.optimizers()
         assert not isinstance(optimizer, list)
-        optimizer.step(self._iterate)
-        self.trainer.should_stop |= self._done
+        with self._signals_deferred():
+            optimizer.step(self._iterate)
+            self.trainer.should_stop |= self._done
+
+    @contextmanager
+    def _signals_deferred(self) -> Iterator[None]:
+        """Holds back the signals of schedulers, whose handlers save a checkpoint on the spot."""
+        cluster = self.trainer._accelerator_connector.cluster_environment
+        numbers = {getattr(signal, name, None) for name in ("SIGUSR1", "SIGUSR2", "SIGTERM")}
+        numbers.add(getattr(cluster, "requeue_signal", None))
+        if threading.current_thread() is not threading.main_thread():
+            numbers.clear()
+        arrived: list[int] = []
+        handlers = {
+            number: signal.signal(number, lambda number, _: arrived.append(number))
+            for number in numbers
+            if number is not None and callable(signal.getsignal(number))
+        }
+        try:
+            yield
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+            for received in arrived:
+                signal.raise_signal(received)
 
     def _iterate(self) -> None:
         if self._done:
             return
         run = self._run
         self._mid_step, self._snapshot, self._drawn = True, None, None
-        run.step()
-        self._mid_step = False
+        progress = run.step()
+        # Whatever has asked for the result in the meantime got that of the last iteration.
+        self._mid_step, self._snapshot = False, None
         count = run.iterations
         metrics = {name: series[-1] for name, series in run.history.items()}
+        metrics["phase"] = list(dict.fromkeys(run.phases)).index(progress.phase)
         # 16 measurements for each doubling of the count.
         if run.done or count % 2 ** max(0, count.bit_length() - 5) == 0:
             metrics |= self._path_metrics()
@@ -154,7 +196,10 @@ class Experiment(LightningModule):
         # `log` would round to float32 and keep only every 50th step.
         for logger in self.loggers:
             logger.log_metrics(metrics, count)
-        if not run.done and count in (1, 8, 64, 512, 4096):
+            if isinstance(logger, TensorBoardLogger) and run.phases[-2:-1] != [progress.phase]:
+                logger.experiment.add_text("phase_name", progress.phase, count)
+        watched = count in _PICTURED_ITERATIONS and run.seconds > _WATCHED_SECONDS
+        if not run.done and (count == 1 or watched):
             self._log_figure()
 
     def _path_metrics(self) -> dict[str, float]:
@@ -172,39 +217,44 @@ class Experiment(LightningModule):
     def _log_figure(self) -> None:
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger) and self.result.x.isfinite().all():
-                step = self.result.iterations
-                logger.experiment.add_figure("path", self._picture(), step, close=False)
+                log_png(logger.experiment, "path", self._picture(), self.result.iterations)
 
-    def _picture(self) -> Figure:
-        """Drawn once for all that show it, since that takes longer than a small solve."""
-        if self._drawn is None:
-            self._drawn = overview(self.result, self._arguments["model"], quick=not self._done)
+    def _picture(self) -> bytes:
+        """A PNG, drawn once for all that show it, since that takes longer than a small solve."""
+        if self._drawn is None and self._done:
+            self._drawn = as_png(overview(self.result, self._arguments["model"]))
+        elif self._drawn is None:
+            figure = Figure((4.8, 3.6))
+            figure.subplots_adjust(left=0.16, bottom=0.14)
+            draw_state(self.result, None, figure.subplots())
+            self._drawn = as_png(figure)
         return self._drawn
 
-    def on_train_end(self) -> None:
-        run, result, end = self._run, self.result, self._run.problem.end
-        self._log_figure()
-        settings = {
-            "model": type(self._arguments["model"]).__name__,
-            "end": type(self._arguments["end"]).__name__,
+    def _settings(self) -> dict[str, Any]:
+        """The hyperparameters."""
+        run, arguments, end = self._run, self._arguments, self._run.problem.end
+        return {
+            "model": type(arguments["model"]).__name__,
+            "end": type(arguments["end"]).__name__,
             **({"value": end.level.item()} if isinstance(end, LevelSet) else {}),
             "duration": str(run.problem.duration.length),
+            **({"end_time": run.problem.end_time} if run.problem.end_time else {}),
             **method_settings(run.method),
             "tol": run.tol,
         }
+
+    def on_train_end(self) -> None:
+        result = self.result
+        self._log_figure()
         final = {
             "final/action": result.action.item(),
             "final/error_estimate": result.error_estimate,
             "final/converged": float(result.converged),
             "final/iterations": result.iterations,
-            "final/seconds": run.seconds,
+            "final/seconds": self._run.seconds,
         }
         for logger in self.loggers:
-            if isinstance(logger, TensorBoardLogger):
-                logger.log_hyperparams(settings, final, result.iterations)
-            else:
-                logger.log_hyperparams(settings)
-                logger.log_metrics(final, result.iterations)
+            logger.log_metrics(final, result.iterations)
 
     def on_fit_end(self) -> None:
         if self._throw:
@@ -212,10 +262,19 @@ class Experiment(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # An interrupted step leaves the method's state half updated. A converged run needs none.
-        with_state = not self._mid_step and not self.result.converged
-        checkpoint[KEY] = checkpoint_entry(
-            self._run, self.result, self._arguments["guess"], with_state
-        )
+        with self._signals_deferred():
+            with_state = not self._mid_step and not self.result.converged
+            guess = self._arguments["guess"]
+            checkpoint[KEY] = checkpoint_entry(self._run, self.result, guess, with_state)
+            # Callbacks keep their scores on the device too.
+            checkpoint.update(portable(checkpoint, set()))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._restored = checkpoint.get(KEY, {})
+
+
+def _moved(start: TensorLike | Gaussian, device: torch.device) -> Any:
+    if isinstance(start, Gaussian):
+        spread = start.covariance
+        return Gaussian(_moved(start.mean, device), spread.to(device))
+    return state_tensor(start, "The start", device)

@@ -20,7 +20,7 @@ from .._errors import ConvergenceError
 from .._result import Instanton
 from ._checkpoint import CheckpointFiles
 from ._experiment import LEAF_SPEC, Experiment
-from ._output import write_figure, write_result
+from ._output import write_bytes, write_result
 
 
 class _Progress(Callback):
@@ -59,7 +59,11 @@ class _Checkpoints(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         began = time.monotonic()
         if began >= self.due or trainer.should_stop or trainer.received_sigterm:
-            trainer.save_checkpoint(self.path, weights_only=False)
+            try:
+                trainer.save_checkpoint(self.path, weights_only=False)
+            except PermissionError as error:
+                # On Windows a reader can hold the earlier one. That is no reason to stop.
+                warnings.warn(f"The checkpoint was not updated: {error}", stacklevel=1)
             self.due = time.monotonic() + max(2.0, 20 * (time.monotonic() - began))
 
 
@@ -103,6 +107,8 @@ def train(
                 logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
                 callbacks=callbacks,
                 plugins=[CheckpointFiles(), LightningEnvironment()],
+                # Under SLURM, Lightning would resume from any hpc_ckpt_N.ckpt that lies there.
+                default_root_dir=folder / "lightning",
                 max_epochs=-1,
                 enable_checkpointing=False,
                 enable_model_summary=False,
@@ -140,5 +146,5 @@ def fit(folder: Path, label: str | None, **arguments: Any) -> tuple[Instanton, s
     result = experiment.result
     changed = write_result(folder / "result.npz", result)
     if (changed or not picture.exists()) and result.x.isfinite().all():
-        write_figure(picture, experiment._picture())
+        write_bytes(picture, experiment._picture())
     return result, failure

@@ -9,10 +9,11 @@ _ERROR_CONSTANT = 1 / 12
 
 
 def _spent(result: Instanton) -> tuple[Tensor, Tensor]:
-    """The finite times before the end, and the fraction of the action that is spent by each."""
+    """The finite times from the end, and the fraction of the action that is spent by each."""
     spent = (result.action_density * result._weights).cumsum(0)
-    before = result.t.isfinite() & (result.t < 0)
-    return result.t[before], (spent / spent[-1]).nan_to_num()[before]
+    t = result.t - result.t[-1]
+    before = t.isfinite() & (t < 0)
+    return t[before], (spent / spent[-1]).nan_to_num()[before]
 
 
 def _rounded(times: Tensor) -> float:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .._result import Instanton, to_entries
-from .._storage import atomic_file, write_arrays
+from .._storage import atomic_file, rename, write_arrays
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ def write_bytes(path: Path, content: bytes) -> bool:
         if path.read_bytes() == content:
             return False
         names = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
-        kept = path.rename(next(name for name in names if not name.exists()))
+        rename(path, kept := next(name for name in names if not name.exists()))
         print(f"The earlier {path} is kept as {kept.name}.")
     with atomic_file(path, overwrite=False) as file:
         file.write(content)
@@ -40,15 +40,19 @@ def write_result(path: Path, result: Instanton) -> bool:
     return write_bytes(path, buffer.getvalue())
 
 
-def write_figure(path: Path, figure: "Figure") -> None:
+def as_png(figure: "Figure") -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    write_bytes(path, buffer.getvalue())
+    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    write_bytes(path, as_png(figure))
 
 
 def write_weights(path: Path, module: torch.nn.Module) -> None:
     buffer = io.BytesIO()
-    torch.save(module.state_dict(), buffer)
+    torch.save({name: value.cpu() for name, value in module.state_dict().items()}, buffer)
     write_bytes(path, buffer.getvalue())
 
 
@@ -56,8 +60,10 @@ def log_figure(folder: Path, tag: str, figure: "Figure") -> None:
     """Adds a picture to the TensorBoard run in `folder`."""
     from torch.utils.tensorboard import SummaryWriter
 
+    from ._tensorboard import log_png
+
     with SummaryWriter(str(folder)) as writer:
-        writer.add_figure(tag, figure, close=False)
+        log_png(writer, tag, as_png(figure))
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:

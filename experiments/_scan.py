@@ -3,23 +3,21 @@
 import copy
 import hashlib
 import json
-import os
 import re
 from collections.abc import Callable
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.fabric.strategies.ddp import DDPStrategy
 from matplotlib.figure import Figure
 
-from ._config import Parser, build, checked_device
-from ._fit import fit, quiet_lightning
+from ._config import Parser, build
+from ._fit import fit
 from ._folder import view_hint
 from ._output import Row, format_table, write_csv, write_figure
 from ._plots import new_figure
+from ._ranks import launch
 from ._yaml import Config
 
 _COLUMNS = {
@@ -31,20 +29,21 @@ _COLUMNS = {
 }
 
 
-def scan(parser: Parser, config: Config, claim: Callable[[], Path]) -> None:
+def scan(parser: Parser, config: Config, claim: Callable[[], Path], argv: list[str]) -> None:
     """Solves every point, and raises at the end if any failed. The first rank calls `claim`."""
     key, values = config["scan"]["key"], config["scan"]["values"]
     if not values:
         raise ValueError("There are no values to scan. Give some, as in --values 1 2 3.")
     points = [parser.plain(parser.parse_object(_with_entry(config, key, v))) for v in values]
-    fabric = _launch(config)
+    devices, nodes = (config["scan"].get(name) for name in ("devices", "num_nodes"))
+    fabric, device = launch(argv, config["device"], devices, nodes)
     folder = _on_first_rank(fabric, claim)
     # A value that is listed twice is solved once, since two ranks must not share a folder.
     distinct = {_folder_name(v): (v, p) for v, p in zip(values, points, strict=True)}
     rows: dict[str, Row] = {}
     for name, (value, point) in list(distinct.items())[fabric.global_rank :: fabric.world_size]:
         if fabric.world_size > 1:
-            point["device"] = str(fabric.device)
+            point["device"] = str(device)
         rows[name] = _solve_point(parser, point, folder / "points" / name, f"{key} = {value}")
     if fabric.world_size > 1:
         gathered: list[Any] = [None] * fabric.world_size
@@ -88,27 +87,6 @@ def _folder_name(value: Any) -> str:
     safe = re.sub(r"[^\w.+-]+", "_", text).strip("_")[:40]
     digest = hashlib.sha256(text.encode()).hexdigest()[:8]
     return text.removesuffix(".0") if safe == text and text.strip(".") else f"{safe}-{digest}"
-
-
-def _launch(config: Config) -> Fabric:
-    def launcher_count(*names: str) -> int:
-        counts = (os.environ.get(name, "") for name in names)
-        return next((int(count) for count in counts if count.isdigit()), 1)
-
-    options = config["scan"]
-    nodes = options.get("num_nodes", launcher_count("GROUP_WORLD_SIZE", "SLURM_NNODES"))
-    devices = options.get("devices", launcher_count("LOCAL_WORLD_SIZE", "SLURM_NTASKS_PER_NODE"))
-    if min(nodes, devices) < 1:
-        raise ValueError("--devices and --num_nodes must be at least 1.")
-    kind = checked_device(config["device"]).type
-    checked_device(f"{kind}:{devices - 1}")
-    # Only rows of the table travel, so gloo will do. A rank may wait long for the slowest one.
-    ranks = DDPStrategy(process_group_backend="gloo", timeout=timedelta(days=365))
-    strategy: DDPStrategy | str = ranks if nodes * devices > 1 else "auto"
-    with quiet_lightning():
-        fabric = Fabric(accelerator=kind, strategy=strategy, devices=devices, num_nodes=nodes)
-        fabric.launch()
-    return fabric
 
 
 def _on_first_rank(fabric: Fabric, function: Callable[[], Path]) -> Path:

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +10,27 @@ import yaml
 from jsonargparse import get_loader
 
 Config = dict[str, Any]
+# Bytes that are no UTF-8, and controls or line breaks that pairs in a code page may decode to.
+_UNDECODED = re.compile("[\udc80-\udcff\x80-\x9f\u2028\u2029]")
 
 
 def read_config(path: Path) -> Config:
-    """The content of a YAML file in UTF-8, UTF-16 or UTF-32."""
+    """The content of a YAML file in UTF-8, UTF-16 or UTF-32, with comments in any code page."""
     data = path.read_bytes()
     # JSON's rules tell these encodings apart, with a byte-order mark or without.
     encoding = json.detect_encoding(data)
+    # Text copied from a web page has no-break spaces, which are 0xA0 in the code pages too.
+    text = codecs.decode(data, encoding, "surrogateescape" if "8" in encoding else "replace")
+    text = _UNDECODED.sub("\ufffd", text.replace("\xa0", " ").replace("\udca0", " "))
     try:
-        # Text copied from a web page has no-break spaces.
-        text = codecs.decode(data, encoding).replace("\xa0", " ")
         _refuse_slips(yaml.compose(text), path)
+        for token in yaml.scan(text):
+            if isinstance(token, yaml.ScalarToken) and "\ufffd" in token.value:
+                raise ValueError(
+                    f"{path} is not UTF-8 text, on line {token.start_mark.line + 1}, so the value "
+                    "there is ambiguous. Save it as UTF-8."
+                )
         config = get_loader("yaml")(text)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path} is not UTF-8 text, from line {line}. Save it as UTF-8.") from None
     except yaml.YAMLError as error:
         cause = str(error).replace('in "<unicode string>",', "at")
         raise ValueError(f"{path} is not valid YAML: {cause}") from None

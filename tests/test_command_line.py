@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import torchinstanton as ti
 from torchinstanton.experiments import _experiment
-from torchinstanton.experiments._cli import main
+from torchinstanton.experiments._cli import COMMANDS, main
 
 OWN_CODE = """
 import os, pathlib, signal
@@ -39,6 +39,12 @@ class Well(ti.Model):
 
 def decay(x):
     return -x
+
+def spiral(z):
+    return (2j - 1) * z
+
+def unit(x):
+    return torch.ones_like(x)
 
 def first(x):
     return x[:, 0]
@@ -77,6 +83,7 @@ def _working_folder(tmp_path, monkeypatch):
     Path("well.yaml").write_text(CONFIG, encoding="utf-8")
     # Drawing would take most of the time, and other tests look at the pictures.
     monkeypatch.setattr(_experiment, "overview", lambda *_, **__: Figure((1, 1)))
+    monkeypatch.setattr(_experiment, "draw_state", lambda *_: None)
     yield
     sys.modules.pop("own_code", None)
 
@@ -120,6 +127,8 @@ def test_null_reaches_the_model_and_does_not_mean_its_default():
     [
         ("drift: own_code.decay, covariance: [4, 1]", "--start [0,0] --end.observable [1,0]", 0.25),
         ("drift: own_code.decay, covariance: [[2, 1], [1, 2]]", "--start start.npy", 0.5),
+        ("drift: own_code.decay, diffusion: own_code.unit", "", 1),
+        ("drift: own_code.spiral", "--start [0j] --end.observable [1+1i]", 0.5),
         ("drift: own_code.decay", "--duration 1 --dtype float32 --tol 1e-4", 1 / -math.expm1(-2)),
         (
             "drift: own_code.decay, grid: {points: 8, length: 16}, covariance: "
@@ -128,7 +137,7 @@ def test_null_reaches_the_model_and_does_not_mean_its_default():
             0.5,
         ),
     ],
-    ids=["diagonal", "matrix", "float32", "spectrum"],
+    ids=["diagonal", "matrix", "diffusion", "complex", "float32", "spectrum"],
 )
 def test_a_plain_function_needs_no_subclass(model, rest, expected):
     np.save("start.npy", np.zeros(2))
@@ -136,7 +145,7 @@ def test_a_plain_function_needs_no_subclass(model, rest, expected):
     Path("plain.yaml").write_text(head + CONFIG[CONFIG.index("start") :])
     assert run(f"solve plain.yaml {rest} --out out") == 0
     assert action() == pytest.approx(expected, rel=1e-4)
-    dtype = ti.Instanton.load("out/result.npz").x.dtype
+    dtype = ti.Instanton.load("out/result.npz").x.real.dtype
     assert dtype == (torch.float32 if "float32" in rest else torch.float64)
 
 
@@ -149,9 +158,11 @@ def test_a_network_with_random_weights_is_the_same_in_every_run():
     assert action() == action("again")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp932"])
 def test_configs_as_windows_saves_them_give_the_same_result(encoding):
     pasted = CONFIG.replace(": ", ":\xa0")
+    if encoding == "cp932":
+        pasted = CONFIG.replace("Ein Töpfchen", "井戸の表").replace("[0]", "[0]  # 能")
     Path("my well.yaml").write_text(pasted, encoding=encoding, newline="\r\n")
     assert main(["solve", "my well.yaml", "--out", "my out"]) == 0
     assert action("my out") == pytest.approx(2.5, rel=1e-6)
@@ -194,7 +205,7 @@ def test_a_mistake_gets_a_short_message_and_leaves_no_folder(line, cause, capsys
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (CONFIG.encode("cp1252"), "not UTF-8 text, from line 1"),
+        (CONFIG.replace("first", "Höhe").encode("cp1252"), "not UTF-8 text, on line 10"),
         (CONFIG.replace("tol:", "toll:").encode(), "toll"),
         (CONFIG.replace("  init_args", "\tinit_args").encode(), "line 4"),
         ((CONFIG + "tol: 1\n").encode(), "repeats the key tol on line 13"),
@@ -266,6 +277,16 @@ def test_a_run_that_is_killed_resumes_and_ends_at_the_same_answer(name, capsys):
     assert torch.equal(resumed.x, whole.x)
 
 
+def test_help_and_version_import_no_torch():
+    script = (
+        "import sys; from torchinstanton.experiments._cli import main\n"
+        "main(['--version']); main(['--help']); main(['solv']); assert 'torch' not in sys.modules"
+    )
+    done = launch("-c", script)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
 def test_help_and_version_import_neither_lightning_nor_matplotlib():
     script = (
         "import contextlib, sys; from torchinstanton.experiments._cli import main, COMMANDS\n"
@@ -277,7 +298,7 @@ def test_help_and_version_import_neither_lightning_nor_matplotlib():
     done = launch("-c", script)
     assert done.returncode == 0, done.stderr
     assert done.stdout.decode().startswith(f"torchinstanton {ti.__version__}")
-    assert done.stdout.count(b"usage: torchinstanton") == 7
+    assert done.stdout.count(b"usage: torchinstanton") == 1 + len(COMMANDS)
 
 
 def test_compare_prints_a_table_and_ends_with_the_tensorboard_command(capsys):

@@ -6,9 +6,15 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from lightning.pytorch import Callback, Trainer, callbacks
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams.backend_context import Context
 from tensorboard.plugins.hparams.metadata import (
     SESSION_START_INFO_TAG,
     parse_session_start_info_plugin_data,
@@ -151,6 +157,7 @@ def test_a_tighter_tolerance_reopens_a_converged_checkpoint(tmp_path):
         ({"covariance": 2.0}, "covariance"),
         ({"duration": 3.0}, "duration"),
         ({"guess": [[0.0], [1.0]]}, "guess"),
+        ({"end_time": 1.0}, "end_time"),
     ],
 )
 def test_the_checkpoint_of_another_problem_is_refused(change, cause, tmp_path):
@@ -183,6 +190,30 @@ def test_each_method_is_one_tensorboard_run_with_the_same_tags(compared):
         assert (pictures[0], pictures[-1]) == (1, result.iterations)
         content = events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
         assert parse_session_start_info_plugin_data(content).hparams["method"].string_value == kind
+
+
+def test_the_hparams_table_has_the_columns_of_all_runs(compared):
+    folder, results = compared
+    runs = EventMultiplexer().AddRunsFromDirectory(str(folder)).Reload()
+    board = Context(TBContext(data_provider=MultiplexerDataProvider(runs, str(folder))))
+    request = RequestContext(), ""
+    tags, others = board.hparams_metadata(*request), board.hparams_from_data_provider(*request, 99)
+    table = board.experiment_from_metadata(*request, True, tags, others)
+    assert {"method", "steps", "scheme", "t_min"} <= {info.name for info in table.hparam_infos}
+    assert "final/action" in {info.name.tag for info in table.metric_infos}
+    saved = [yaml.safe_load((folder / name / "hparams.yaml").read_text()) for name in results]
+    assert [settings.get("steps") for settings in saved] == [None, 32, 32]
+
+
+def test_the_phase_of_each_iteration_is_logged(compared):
+    folder, results = compared
+    events, result = EventAccumulator(str(folder / "Collocation")).Reload(), results["Collocation"]
+    indices = result.history["phase"]
+    assert [event.value for event in events.Scalars("phase")] == indices.tolist()
+    names = [
+        e.tensor_proto.string_val[0].decode() for e in events.Tensors("phase_name/text_summary")
+    ]
+    assert names == [result.phases[index] for index in indices.unique_consecutive()]
 
 
 def test_the_table_of_compare_gives_the_true_errors(compared):

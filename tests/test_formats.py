@@ -1,6 +1,7 @@
 """Files that any release has written stay readable."""
 
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,9 @@ from lightning.pytorch import Trainer
 
 import torchinstanton as ti
 from torchinstanton import _result
+from torchinstanton._run import Run
 from torchinstanton.experiments import Experiment, _checkpoint
+from torchinstanton.experiments._cli import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PROBLEM = runpy.run_path(str(FIXTURES / "regenerate.py"))["PROBLEM"]
@@ -68,3 +71,43 @@ def test_a_checkpoint_with_another_solver_state_goes_on_from_its_path(change, tm
 def test_a_checkpoint_of_a_later_release_is_refused(tmp_path):
     with pytest.raises(ValueError, match="Upgrade torchinstanton"):
         resumed(edited(tmp_path, lambda entry: entry.update(version=99)))
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    """Folders of `torchinstanton solve` from release 0.1.0, without their pictures and logs."""
+    shutil.copytree(FIXTURES / "runs-0.1.0", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.usefixtures("released")
+@pytest.mark.parametrize("config", ["ou", "finished/config.yaml"])
+def test_a_finished_folder_of_the_first_release_is_not_solved_again(config, monkeypatch):
+    saved = {path: path.read_bytes() for path in Path("finished").iterdir()}
+    monkeypatch.delattr(Run, "step")
+    assert main(["solve", config, "--out", "finished"]) == 0
+    assert {path: path.read_bytes() for path in saved} == saved
+
+
+@pytest.mark.usefixtures("released")
+def test_an_unfinished_folder_of_the_first_release_goes_on_with_its_history():
+    earlier = ti.Instanton.load("unfinished/result.npz").history["action"]
+    line = "solve maier-stein --model.beta 1 --end.x [-0.5,0.5] --out unfinished"
+    assert main(line.split()) == 0
+    result = ti.Instanton.load("unfinished/result.npz")
+    # For β = 1 the drift is a gradient, and the action is twice the rise of the potential.
+    assert result.action.item() == pytest.approx(19 / 32, rel=1e-6)
+    assert torch.equal(result.history["action"][:2], earlier)
+    assert main(line.split()) == 0
+    assert ti.Instanton.load("unfinished/result.npz").iterations == result.iterations
+
+
+@pytest.mark.usefixtures("released")
+def test_a_saved_config_may_lack_arguments_that_came_later():
+    Path("own.yaml").write_text(
+        "model: {class_path: torchinstanton.Model, init_args: {drift: operator.neg}}\n"
+        "start: [0]\nend: {class_path: Point, init_args: {x: [1]}}\n"
+    )
+    shutil.copy("own.yaml", "finished/config.yaml")
+    Path("finished/last.ckpt").unlink()
+    assert main(["solve", "own.yaml", "--out", "finished"]) == 0

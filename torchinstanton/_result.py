@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ._storage import PathLike, atomic_file, check_format, read_arrays, write_arrays
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ._model import Model
 
 # Entries may be added within a version. A change to the meaning of one raises it.
 _FORMAT_VERSION = 1
@@ -61,6 +66,9 @@ class Instanton:
     _weights: Tensor
     _edges: Tensor | None = field(default=None)
     phases: tuple[str, ...] = ()
+    # For pictures: the periods of the grid, and whether the path starts in the infinite past.
+    _lengths: tuple[float, ...] = ()
+    _stationary: bool = True
 
     def __repr__(self) -> str:
         multiplier = "" if self.multiplier is None else f"multiplier={self.multiplier:.6g}, "
@@ -69,6 +77,39 @@ class Instanton:
             f"error_estimate={self.error_estimate:.1e}, status={self.status!r}, "
             f"iterations={self.iterations}, path={tuple(self.x.shape)})"
         )
+
+    def plot(self, model: "Model | None" = None, *, against: str | None = None) -> "Figure":
+        """Draws the path as suits its states, and its action density, on a new figure of pyplot.
+
+        Args:
+            model: With it, a planar path lies over the streamlines of the drift.
+            against: "s" for the arclength or "t" for the time. By default it is the time, unless
+                the duration is infinite.
+        """
+        from ._plots.overview import overview
+
+        return overview(self, model, against=against, pyplot=True)
+
+    def animate(
+        self,
+        path: PathLike,
+        model: "Model | None" = None,
+        *,
+        against: str | None = None,
+        frames: int = 60,
+        overwrite: bool = False,
+    ) -> None:
+        """Saves the path of a field as a .gif, or as an .mp4 if ffmpeg is installed.
+
+        The frames are equally spaced in `against`, which is as in `plot`. Of a field in three
+        dimensions they show the plane z = 0.
+
+        Raises:
+            FileExistsError: If the file exists and `overwrite` is false.
+        """
+        from ._plots.animation import save_animation
+
+        save_animation(self, path, model, against, frames, overwrite)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes a NumPy archive (.npz) under exactly this name, with one array an attribute.
@@ -101,6 +142,10 @@ def to_entries(result: Instanton) -> dict[str, Any]:
         # NumPy has no bfloat16.
         entries[name] = plain.float() if plain.dtype == torch.bfloat16 else plain
     entries |= {name: kind(getattr(result, name)) for name, kind in _SCALARS.items()}
+    if result._lengths:
+        entries["_lengths"] = torch.tensor(result._lengths, dtype=torch.float64, device="cpu")
+    if not result._stationary:
+        entries["_stationary"] = False
     if result.phases:
         entries["phases"] = "\n".join(result.phases)
     if result.multiplier is not None:
@@ -127,4 +172,6 @@ def from_entries(
         },
         _edges=entries["_edges"].to(device) if "_edges" in entries else None,
         phases=tuple(entries.get("phases", "").splitlines()),
+        _lengths=tuple(entries["_lengths"].tolist()) if "_lengths" in entries else (),
+        _stationary=bool(entries.get("_stationary", True)),
     )

@@ -164,6 +164,8 @@ class Run:
             phases=phases,
             _weights=solution.weights,
             _edges=solution.edges,
+            _lengths=space.grid.length if space.grid else (),
+            _stationary=problem.duration.stationary,
         )
 
 

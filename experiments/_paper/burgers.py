@@ -3,14 +3,24 @@
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Tensor
 
-from .._plots import Array, as_array, new_figure, plot_field, profile
+from torchinstanton.models import Burgers
+
+from .._plots import Array, as_array, new_figure, plot_field
 from .errors import Errors
 from .lab import Claim, Lab, Study, label, sweep
 
 _STEPS = (64, 512, 2048, 8192)
 _STATED, _OTHER_T_MINS = (-100, -1000), (-10, -30, -50)
 _PROFILES = (-10, -100, -1000, None)
+
+
+def _profile(state: Tensor, model: Burgers) -> tuple[Array, Array]:
+    """Returns coordinates with x = 0 in the middle, and the values there."""
+    (points,), (length,) = model.grid.points, model.grid.length
+    x = (np.arange(points) - points // 2) * (length / points)
+    return as_array(x), as_array(state.roll(points // 2))
 
 
 def meshes() -> dict[float | None, Sequence[int]]:
@@ -52,7 +62,7 @@ def final_profiles(lab: Lab) -> Study:
     columns: dict[str, Array] = {}
     rises = {}
     for t_min in _PROFILES:
-        x, u = profile(lab.outcome(lab.burgers, sweep(_STEPS[-1], t_min)).end, lab.burgers)
+        x, u = _profile(lab.outcome(lab.burgers, sweep(_STEPS[-1], t_min)).end, lab.burgers)
         columns |= {"x": x, label(t_min): u}
         rises[t_min] = _secondary_rise(u)
         style = "-" if t_min else "k--"
@@ -80,7 +90,7 @@ def spacetime(lab: Lab) -> Study:
         plot_field(result, lab.burgers, against="t" if t_min else "s", ax=ax)
         ax.set_title(label(t_min))
         for node in range(0, steps + 1, stride):
-            x, u = (values[::stride] for values in profile(result.x[node], lab.burgers))
+            x, u = (values[::stride] for values in _profile(result.x[node], lab.burgers))
             t, s = as_array(result.t[node]).item(), as_array(result.s[node]).item()
             field = {f"u({place:.4f})": value for place, value in zip(x, u, strict=True)}
             rows.append({"method": label(t_min), "node": node, "t": t, "s": s} | field)

@@ -1,4 +1,4 @@
-"""Testing what autograd says of a user's function, and differences where it has no second derivatives."""
+"""Tests of a user's function's gradient, and differences where it has no second derivatives."""
 
 from collections.abc import Container, Iterable
 from typing import Any
