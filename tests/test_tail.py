@@ -10,8 +10,12 @@ from scipy import linalg
 
 import torchinstanton as ti
 from torchinstanton import models
-from torchinstanton._analysis import prefactor as routes
-from torchinstanton._old.build import build_problem
+from torchinstanton._fluctuations.fredholm import fredholm_determinant
+from torchinstanton._fluctuations.minimiser import Minimiser
+from torchinstanton._fluctuations.prefactor import weigh
+from torchinstanton._fluctuations.riccati import riccati_determinant
+from torchinstanton._fluctuations.tail import _require_rare
+from torchinstanton._problem.build import build_problem
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -206,16 +210,13 @@ def test_a_path_that_is_nearly_as_cheap_is_reported_where_it_matters():
 @pytest.mark.parametrize(
     ("drift", "start", "observable", "value", "cause"),
     [
-        pytest.param(
-            torch.neg, [0, 0], lambda x: x.square().sum(1), 4, "zero mode", marks=pytest.mark.slow
-        ),
         (torch.neg, [0, 0], lambda x: x[:, 0] + x[:, 1] ** 2, 0.5, "zero mode"),
         (lambda x: x - x**3, [-1], first, 0.5, "zero mode"),
         (lambda x: -(x**3), [0], first, 1, "no linear restoring force"),
         (lambda x: -x - (x - 0.5).relu(), [0], first, 1, "kink on the path"),
         (torch.neg, [0], first, 0, "not rare"),
     ],
-    ids=["symmetry", "bifurcation", "past a saddle", "neutral start", "kink", "typical"],
+    ids=["bifurcation", "past a saddle", "neutral start", "kink", "typical"],
 )
 def test_where_the_formula_fails_the_cause_is_named(drift, start, observable, value, cause):
     with pytest.raises(ti.PrefactorError, match=cause) as caught:
@@ -223,31 +224,31 @@ def test_where_the_formula_fails_the_cause_is_named(drift, start, observable, va
     assert pickle.loads(pickle.dumps(caught.value)).result.converged
 
 
-@pytest.mark.parametrize("route", ["riccati", "spectral"])
-def test_each_route_tells_a_minimum_from_a_zero_mode_and_a_saddle(route, monkeypatch):
+@pytest.mark.parametrize("route", [riccati_determinant, fredholm_determinant])
+def test_each_route_tells_a_minimum_from_a_zero_mode_and_a_saddle(route):
     # The solver leaves saddles by itself, so the path on the axis is brought from another event.
-    if route == "spectral":
-        monkeypatch.setattr(routes, "_SMALL_STATE", 0)
-        monkeypatch.setattr(routes, "_LARGEST_DENSE", 0)
     path = ti.solve(DECAY, zeros(2), ti.Event(first, 1))
 
-    def determinant(bend, typical=0):
+    @torch.no_grad()
+    def weight(bend, typical=0):
         event = ti.Event(lambda x: x[:, 0] + bend * x[:, 1] ** 2 / 2, 1)
-        with torch.no_grad():
-            return routes.determinant(
-                build_problem(DECAY, zeros(2), event, math.inf), path, typical
-            )
+        minimiser = Minimiser.of(build_problem(DECAY, zeros(2), event, math.inf), path)
+        _require_rare(minimiser, typical)
+        return weigh(minimiser, route)
 
-    assert determinant(0.5).log == pytest.approx(math.log(0.5), abs=3e-3)
+    assert weight(0.5).value == pytest.approx(1, rel=1.5e-3)
+    assert weight(0.98).gap == pytest.approx(0.02, rel=0.1)
     for arguments, cause in ([1], "zero mode"), ([2], "not a minimiser"), ([0, 2], "beyond it"):
         with pytest.raises(ti.PrefactorError, match=cause):
-            determinant(*arguments)
+            weight(*arguments)
 
 
-def test_state_dependent_noise_on_a_large_state_is_refused():
-    model = ti.Model(lambda x: -x, lambda x: (1 + x * x).diag_embed())
-    with pytest.raises(ti.PrefactorError, match="noise that depends on the state"):
-        ti.tail(model, zeros(129), ti.Event(first, 0.1), duration=0.1, tol=1e-3)
+@pytest.mark.slow
+def test_state_dependent_noise_on_a_large_state_has_its_prefactor():
+    # Independent log-normal components, of which the event concerns one.
+    model = ti.Model(lambda x: 0 * x, diffusion=lambda x: x)
+    tail = ti.tail(model, zeros(200) + 1, ti.Event(first, math.e**2), duration=1)
+    assert tail.prefactor == pytest.approx(1 / (2 * math.e), rel=2e-3)
 
 
 def test_wrong_arguments_are_named():

@@ -1,18 +1,18 @@
 """The public names of the package."""
 
-from ._analysis.action import action, geometric_action
-from ._analysis.continuation import quasipotential, rate_function
-from ._analysis.prefactor import PrefactorError
-from ._analysis.sampling import Estimate
-from ._analysis.simulate import simulate
-from ._analysis.tail import Expectation, Tail, expectation, tail
 from ._ends import Cost, Event, Gaussian, Momentum, Point
 from ._errors import ConvergenceError
 from ._fixed_point import fixed_point
+from ._fluctuations.prefactor import PrefactorError
+from ._fluctuations.tail import Expectation, Tail, expectation, tail
 from ._grid import Grid
 from ._methods.sweeps import ArclengthSweep, TimeSweep
 from ._model import Model, Spectrum
+from ._path_action.action import action, geometric_action
 from ._result import Instanton
+from ._sampling.importance import Estimate
+from ._sampling.simulate import simulate
+from ._search.continuation import quasipotential, rate_function
 from ._solve import solve
 from ._solvers.policy import Collocation
 

@@ -61,14 +61,17 @@ class SecondVariation:
         blocks = self.project(vectors).split(batch)
         return self.project(torch.cat([self.noise_of(*self.changes(w)[1:]) for w in blocks]))
 
-    def changes(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns y and q as `(intervals, points, batch, n)`, and q at the start."""
-        flow = self._flow_for(len(vectors))
+    def response(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns y and Hₓₓy as `(intervals, points, batch, n)`, and y at the end."""
         first, noise = self.on_mesh(vectors)
         first = self.problem.start.covariance.amplitude(first)
-        y, bent, last = flow.forward(self.covariance.amplitude(noise), first)
+        return self._flow_for(len(vectors)).forward(self.covariance.amplitude(noise), first)
+
+    def changes(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns y and q in that shape, and q at the start."""
+        y, bent, last = self.response(vectors)
         pull = self.path.multiplier * self.problem.end.curvature(self.path.last, last)
-        return y, *flow.backward(bent, pull)
+        return y, *self._flow_for(len(vectors)).backward(bent, pull)
 
     def on_mesh(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Returns w₀, and the values of w as `(intervals, points, batch, rank)`."""
@@ -76,12 +79,14 @@ class SecondVariation:
         noise = noise.reshape(len(vectors), *self.path.t.shape, self.covariance.rank)
         return first, noise.permute(1, 2, 0, 3) / self._roots
 
+    def from_mesh(self, first: Tensor, noise: Tensor) -> Tensor:
+        """Inverts `on_mesh`."""
+        return torch.cat([first, (self._roots * noise).permute(2, 0, 1, 3).flatten(1)], 1)
+
     def noise_of(self, q: Tensor, first: Tensor) -> Tensor:
         """Returns the rows (σ₀ᵀ`first`, σᵀq), for momenta `(intervals, points, batch, n)`."""
-        noise = (self._roots * self.covariance.amplitude_transpose(q)).permute(2, 0, 1, 3)
-        return torch.cat(
-            [self.problem.start.covariance.amplitude_transpose(first), noise.flatten(1)], 1
-        )
+        first = self.problem.start.covariance.amplitude_transpose(first)
+        return self.from_mesh(first, self.covariance.amplitude_transpose(q))
 
     def noise_along(self, p: Tensor) -> Tensor:
         """Returns the same for one momentum `(intervals, points, n)`, as a vector."""

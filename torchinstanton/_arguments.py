@@ -6,7 +6,7 @@ import operator
 import torch
 from torch import Tensor
 
-from .._inputs import TensorLike, real_tensor
+from ._inputs import TensorLike, real_tensor
 
 # What a user's function may raise at a state outside its domain.
 DOMAIN_ERRORS = (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ends import Momentum
-from .._inputs import TensorLike, real_tensor
+from .._arguments import count, positive, seeded
+from .._ends import Gaussian, Point
+from .._inputs import TensorLike
 from .._model import Model
-from .._old.build import build_problem
+from .._problem.build import build_problem, start_state
 from .._problem.memory import free_memory
+from .._problem.problem import Problem
 from .._run import solver_mode
-from .arguments import count, positive, seeded
-from .stepper import Step, Stepper, relative_error
+from .stepper import Step, Stepper
 
 # The part of a step's displacement that a first-order step may get wrong.
 _ROUGHNESS = 0.02
@@ -31,7 +32,7 @@ class Trajectories(NamedTuple):
 
 def simulate(
     model: Model,
-    start: TensorLike,
+    start: TensorLike | Gaussian,
     eps: float,
     duration: float,
     *,
@@ -39,12 +40,13 @@ def simulate(
     frames: int = 100,
     steps: int | None = None,
     seed: int = 0,
+    end_time: float | None = None,
 ) -> Trajectories:
-    """Integrates dX = b(X) dt + √ε σ dW in the sense of Itô, from t = 0 to `duration`.
+    """Integrates dX = b(X) dt + √ε σ dW in the sense of Itô.
 
     Args:
         model: The stochastic equation.
-        start: Any state. The result has its device and dtype.
+        start: Any state, or a `Gaussian`. The result has its device and dtype.
         eps: The strength ε of the noise. Zero gives the deterministic path.
         duration: The finite time to run for.
         samples: The number of independent trajectories.
@@ -52,23 +54,32 @@ def simulate(
         steps: The number of time steps, rounded up to a multiple of `frames`. By default a
             small pilot run chooses it.
         seed: The same seed and arguments give the same trajectories.
+        end_time: The time of the last frame. By default the first is at t = 0.
 
     Raises:
         FloatingPointError: If a trajectory blows up.
     """
     eps, duration = positive(eps, "eps", zero=True), positive(duration, "duration")
     samples, frames = count(samples, "samples"), count(frames, "frames")
+    end_time = duration if end_time is None else float(end_time)
+    if not math.isfinite(end_time):
+        raise ValueError(f"end_time must be finite, not {end_time}.")
     with solver_mode():
-        state = real_tensor(start, "The start")
+        problem = build_problem(model, start, Point(start_state(start)), duration, None, end_time)
+        state = problem.space.unflatten(problem.origin)
         _require_memory(state, (frames + 1) * samples)
-        problem = build_problem(model, state, Momentum(torch.zeros_like(state)), duration)
-        stepper = Stepper(problem, eps)
         if steps is None:
-            substeps = _choose_substeps(stepper, min(samples, _PILOT_SAMPLES), frames, seed)
+            substeps = choose_substeps(problem, eps, min(samples, _PILOT_SAMPLES), frames, seed)
         else:
             substeps = math.ceil(count(steps, "steps") / frames)
-        x, roughness = _integrate(stepper, samples, frames, substeps, seed)
-        t = torch.linspace(0, duration, frames + 1, dtype=state.dtype, device=state.device)
+        x, roughness = _integrate(problem, eps, samples, frames, substeps, seed)
+        t = torch.linspace(
+            end_time - duration,
+            end_time,
+            frames + 1,
+            dtype=problem.space.dtype,
+            device=state.device,
+        )
     if not math.isfinite(roughness):
         raise FloatingPointError(
             f"A trajectory blew up with {frames * substeps} steps. Raise steps, lower eps, or "
@@ -93,10 +104,11 @@ def _require_memory(state: Tensor, copies: int) -> None:
         )
 
 
-def _choose_substeps(stepper: Stepper, samples: int, frames: int, seed: int) -> int:
+def choose_substeps(problem: Problem, eps: float, samples: int, frames: int, seed: int) -> int:
+    """Returns the steps for each frame that a pilot run finds smooth enough."""
     substeps, blow_ups = math.ceil(_FIRST_STEPS / frames), 0
     while frames * substeps < _MOST_STEPS and blow_ups < 6:
-        roughness = _integrate(stepper, samples, 1, frames * substeps, seed)[1]
+        roughness = _integrate(problem, eps, samples, 1, frames * substeps, seed)[1]
         if roughness <= _ROUGHNESS:
             break
         if math.isfinite(roughness):
@@ -107,28 +119,30 @@ def _choose_substeps(stepper: Stepper, samples: int, frames: int, seed: int) -> 
 
 
 def _integrate(
-    stepper: Stepper, samples: int, frames: int, substeps: int, seed: int
+    problem: Problem, eps: float, samples: int, frames: int, substeps: int, seed: int
 ) -> tuple[Tensor, float]:
-    """The frames, and the steps' error relative to their size, which is NaN after a blow-up."""
-    problem, start = stepper.problem, stepper.problem.start
-    space, generator = problem.space, seeded(seed, start)
-    step = Step(problem.linear, start.new_tensor(problem.duration / (frames * substeps)))
-    kept = space.unflatten(start).expand(frames + 1, samples, *space.shape).clone()
-    errors, moves = torch.zeros_like(start), torch.zeros_like(start)
-    for batch in kept.split(problem.chunk, dim=1):
-        x = start.expand(batch.shape[1], -1)
-        for index in range(1, frames * substeps + 1):
-            normals = stepper.draw(len(x), generator)
-            previous, (x, error) = x, stepper.advance(step, x, normals)
+    """Returns the frames, and the steps' error relative to their size, or NaN after a blow-up."""
+    space, origin, steps = problem.space, problem.origin, frames * substeps
+    stepper, h = Stepper(problem, eps, seeded(seed, origin)), problem.duration.length / steps
+    step, state = Step(problem.basis, origin.new_tensor(h)), space.unflatten(origin)
+    kept = state.new_empty(frames + 1, samples, *state.shape)
+    errors, moves = torch.zeros_like(origin), torch.zeros_like(origin)
+    for batch in kept.split(space.chunk, dim=1):
+        x = stepper.start(stepper.normals(batch.shape[1], problem.start.covariance.rank))
+        batch[0] = space.unflatten(x)
+        for index in range(1, steps + 1):
+            t, normals = (index - 1 - steps) * h, stepper.normals(2, len(x), stepper.rank)
+            previous, (x, error) = x, stepper.advance(step, t, x, normals)
             if index % 16 == 0 and not x.isfinite().all():
                 return kept, math.nan
             errors += error.square().sum(0)
             moves += (x - previous).square().sum(0)
-            if problem.noise.depends_on_state and index % 4 == 1:
-                later = x.nan_to_num(0, 0, 0)
-                change = stepper.kick(step, later, normals) - stepper.kick(step, previous, normals)
+            if not problem.dynamics.additive and index % 4 == 1:
+                early, late = (
+                    stepper.kick(step, t, v, normals) for v in (previous, x.nan_to_num(0, 0, 0))
+                )
                 # The weak error goes with the square of this, so it counts for less.
-                errors += problem.linear.from_modes(change).square().sum(0) / 4
+                errors += problem.basis.from_modes(late - early).square().sum(0) / 4
             if index % substeps == 0:
                 batch[index // substeps] = space.unflatten(x)
-    return kept, float(relative_error(problem, errors, moves))
+    return kept, float(stepper.roughness(errors, moves))

@@ -1,17 +1,24 @@
-"""The action of a path that the user brings."""
+"""The Freidlin-Wentzell action of a given path, and the geometric action of a given curve.
+
+    S = ∫ ⟨p, ẋ⟩ − H dt,   with ẋ = b + ap.
+
+The geometric action is the least S over all speeds along the curve. See Heymann and
+Vanden-Eijnden, Comm. Pure Appl. Math. 61 (2008) 1052.
+"""
 
 import math
 import warnings
+from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._discretisation.mesh import Mesh
 from .._gradient import Action
-from .._inputs import TensorLike, real_tensor
+from .._inputs import TensorLike, state_tensor
 from .._model import Model
-from .._old.build import build_dynamics
-from .._old.problem import Dynamics
+from .._problem.examine import build_dynamics, state_device
+from .._problem.hamiltonian import Dynamics
 from .curve import Curve
 
 _GAUSS_POINTS, _FEWEST_PIECES = 4, 256
@@ -20,7 +27,7 @@ _DOUBTFUL, _IMPOSSIBLE = 1e-3, 0.1
 
 
 def action(model: Model, x: TensorLike, t: TensorLike) -> Tensor:
-    """S = ½∫⟨ẋ − b, a⁻¹(ẋ − b)⟩dt of the path through the points `x` at the times `t`.
+    """Returns S = ½∫⟨ẋ − b, a⁻¹(ẋ − b)⟩dt of the path through the points `x` at the times `t`.
 
     Smooth stretches are interpolated to high order; corners and coarse points are joined by
     straight lines. The result is differentiable in `x` and the model's parameters. It is
@@ -31,11 +38,14 @@ def action(model: Model, x: TensorLike, t: TensorLike) -> Tensor:
         x: Two or more points, `(nodes, *state_shape)`.
         t: Their increasing times. The first may be −∞ if the path starts at a fixed point.
     """
-    dynamics, rows = _read_path(model, x)
-    times = _read_times(t, rows)
+    path = _read_path(model, x)
+    times = _read_times(t, path)
+    first, last = float(times[times.isfinite()][0].detach()), float(times[-1].detach())
+    dynamics = build_dynamics(model, path[0], (first, last))[0]
+    rows, times = dynamics.space.flatten(path), times - last
     sums = rows.new_zeros(4)
     if times[0] == -math.inf:
-        speeds = dynamics.velocity(rows).norm(dim=1)
+        speeds = dynamics.flow(0.0, rows).norm(dim=1)
         if speeds[0] > 1e-3 * speeds.max():
             raise ValueError("t starts at −∞, but x does not start at a fixed point of the drift.")
         # With unlimited time the first piece is travelled at its cheapest speed.
@@ -53,25 +63,24 @@ def action(model: Model, x: TensorLike, t: TensorLike) -> Tensor:
 
 
 def geometric_action(model: Model, x: TensorLike) -> Tensor:
-    """The least action of the curve through the points `x`, over all ways to travel it in time.
+    """Returns the least action of the curve through the points `x`, over all speeds along it.
 
     For an invertible covariance this is ∫(|x′||b| − ⟨x′,b⟩)ds in the inner product of a⁻¹. For
     a singular one, the unforced components set the speed. All else is as in `action`.
     """
-    dynamics, rows = _read_path(model, x)
-    return _conclude(dynamics, _untimed_sums(dynamics, rows))
+    path = _read_path(model, x)
+    dynamics = build_dynamics(model, path[0])[0]
+    return _conclude(dynamics, _untimed_sums(dynamics, dynamics.space.flatten(path)))
 
 
-def _read_path(model: Model, x: TensorLike) -> tuple[Dynamics, Tensor]:
-    path = real_tensor(x, "The path")
+def _read_path(model: Model, x: TensorLike) -> Tensor:
+    path = state_tensor(x, "The path", state_device(model, x))
     if path.ndim == 0 or len(path) < 2:
         raise ValueError(
             f"The path has shape {tuple(path.shape)}, but it must hold two or more states, with "
             "the nodes along the first axis."
         )
-    with torch.inference_mode(False):
-        dynamics, _ = build_dynamics(model, path[0])
-    return dynamics, dynamics.space.flatten(path)
+    return path
 
 
 def _read_times(t: TensorLike, rows: Tensor) -> Tensor:
@@ -87,7 +96,7 @@ def _read_times(t: TensorLike, rows: Tensor) -> Tensor:
 
 
 def _units(dynamics: Dynamics, rows: Tensor) -> Tensor:
-    """The scale of each component. Without a grid they may differ, and no result must show it."""
+    """Returns the scale of each component. They may differ, and no result must show it."""
     steps = rows.detach().diff(dim=0).abs()
     travel = steps.sum(0) + 1e-100
     # A component that moves less than this holds only the errors of the others.
@@ -101,81 +110,89 @@ def _units(dynamics: Dynamics, rows: Tensor) -> Tensor:
 
 
 def _untimed_sums(dynamics: Dynamics, rows: Tensor, intervals: int | None = None) -> Tensor:
-    """`_integrate` at the cheapest speed, over the first `intervals` or all of them."""
+    """Calls `_integrate` at the cheapest speed, over the first `intervals` or all of them."""
+    if not dynamics.autonomous:
+        raise ValueError(
+            "The speed along a path is not free if the model depends on time. Pass the times, all "
+            "finite, to ti.action."
+        )
     points = rows.detach()
-    invertible = bool((dynamics.noise.variances(points[0]) > 0).all())
+    covariance, units = dynamics.covariance(0.0, points[0]), _units(dynamics, points)
+    invertible = bool((covariance.variances > 0).all())
 
-    units = _units(dynamics, points)
-
-    def length(x: Tensor, v: Tensor) -> Tensor:
-        dual = dynamics.noise.solve(points[:1].expand_as(x), v) if invertible else v / units**2
+    def length(v: Tensor) -> Tensor:
+        dual = covariance.solve(v) if invertible else v / units**2
         return (v * dual).sum(-1).clamp(min=0).sqrt()
 
-    (chords,) = dynamics.chunked(lambda x, v: (length(x, v),), points[1:], points.diff(dim=0))
+    chords = length(points.diff(dim=0))
     moved = chords > 1e-12 * chords.sum()
     if not moved[:intervals].any():
         return rows.new_zeros(4)
     rows, chords = torch.cat([rows[:1], rows[1:][moved]]), chords[moved]
     curve = Curve(torch.nn.functional.pad(chords.cumsum(0), (1, 0)), rows, units)
 
-    def arcs(index: Tensor, fractions: Tensor, weights: Tensor) -> tuple[Tensor]:
-        return (weights * length(*curve.evaluate(index, fractions)[:2]),)
+    def arcs(index: Tensor, fractions: Tensor, weights: Tensor) -> Tensor:
+        return weights * length(curve.evaluate(index, fractions)[1])
 
     # Chords are a rough parameter on uneven points. Each pass gains two orders of accuracy.
     for _ in range(2):
         with torch.no_grad():
-            lengths = dynamics.chunked(arcs, *_quadrature(curve.widths, 1))[0]
+            lengths = _quadrature(dynamics, arcs, curve.widths, 1)
         lengths = lengths.reshape(len(chords), -1).sum(1)
         curve = Curve(torch.nn.functional.pad(lengths.cumsum(0), (1, 0)), rows, units)
     return _integrate(dynamics, curve, timed=False, intervals=intervals)
 
 
-def _quadrature(widths: Tensor, pieces: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Interval, fraction and weight of Gauss points on `pieces` equal parts of each interval."""
-    nodes, weights = map(widths.new_tensor, np.polynomial.legendre.leggauss(_GAUSS_POINTS))
-    offsets = torch.arange(pieces, device=widths.device)[:, None]
-    fractions = ((offsets + (nodes + 1) / 2) / pieces).flatten()
+def _quadrature(
+    dynamics: Dynamics, terms: Callable[..., Tensor], widths: Tensor, pieces: int
+) -> Tensor:
+    """Returns `terms(interval, fraction, weight)` at the Gauss points of equal `pieces` of each."""
+    unit = Mesh(
+        torch.linspace(0, 1, pieces + 1, dtype=widths.dtype, device=widths.device), _GAUSS_POINTS
+    )
+    fractions, weights = unit.times.flatten(), widths[:, None] * unit.weights.flatten()
     index = torch.arange(len(widths), device=widths.device).repeat_interleave(len(fractions))
-    weights = widths[:, None] * weights.repeat(pieces) / (2 * pieces)
-    return index, fractions.repeat(len(widths)), weights.flatten()
+    columns = index, fractions.repeat(len(widths)), weights.flatten()
+    chunks = zip(*(column.split(dynamics.space.chunk) for column in columns), strict=True)
+    return torch.cat([terms(*chunk) for chunk in chunks])
 
 
 def _integrate(
     dynamics: Dynamics, curve: Curve, timed: bool, intervals: int | None = None
 ) -> Tensor:
-    """The action, the unforced components' defect and motion, and the whole motion."""
-    noise = dynamics.noise
+    """Returns the action, the unforced components' defect and motion, and the whole motion."""
 
-    def integrand(index: Tensor, fractions: Tensor, weights: Tensor) -> tuple[Tensor]:
+    def integrand(index: Tensor, fractions: Tensor, weights: Tensor) -> Tensor:
         x, tangent, error = curve.evaluate(index, fractions)
-        drift = dynamics.drift(x)
+        t = curve.u[index] + fractions * curve.widths[index] if timed else 0.0
+        drift, noise = dynamics.drift(t, x), dynamics.covariance(t, x)
         with torch.no_grad():
-            duals = [noise.solve(x, v) for v in (tangent, drift)]
-            forced = [noise.apply(x, dual) for dual in duals]
+            duals = [noise.solve(v) for v in (tangent, drift)]
+            forced = [noise.apply(dual) for dual in duals]
             free_tangent, free_drift = tangent - forced[0], drift - forced[1]
-            pace = torch.ones_like(weights)
+            slowness = torch.ones_like(weights)
             if not timed:
                 squares = (duals[0] * forced[0]).sum(-1), (duals[1] * forced[1]).sum(-1)
-                free_error = error - noise.apply(x, noise.solve(x, error))
+                free_error = error - noise.apply(noise.solve(error))
                 vectors = (tangent, free_tangent, free_drift, free_error)
-                pace = _cheapest_pace(*squares, torch.stack(vectors) / curve.units)
-            pace = pace[:, None]
-            p = duals[0] / pace - duals[1]
+                slowness = _cheapest_slowness(*squares, torch.stack(vectors) / curve.units)
+            slowness = slowness[:, None]
+            p = duals[0] / slowness - duals[1]
             checks = [
-                (free_tangent - pace * free_drift).norm(dim=1),
-                free_tangent.norm(dim=1) + (pace * free_drift).norm(dim=1),
-                tangent.norm(dim=1) + (pace * drift).norm(dim=1),
+                (free_tangent - slowness * free_drift).norm(dim=1),
+                free_tangent.norm(dim=1) + (slowness * free_drift).norm(dim=1),
+                tangent.norm(dim=1) + (slowness * drift).norm(dim=1),
             ]
         # This form is stationary in p, so it has the right derivative with p held fixed.
-        density = (p * (tangent - pace * (drift + noise.apply(x, p) / 2))).sum(-1)
-        return (weights[:, None] * torch.stack([density, *checks], 1),)
+        density = (p * (tangent - slowness * (drift + noise.apply(p) / 2))).sum(-1)
+        return weights[:, None] * torch.stack([density, *checks], 1)
 
     pieces = math.ceil(_FEWEST_PIECES / len(curve.widths))
-    return dynamics.chunked(integrand, *_quadrature(curve.widths[:intervals], pieces))[0].sum(0)
+    return _quadrature(dynamics, integrand, curve.widths[:intervals], pieces).sum(0)
 
 
-def _cheapest_pace(tangent_square: Tensor, drift_square: Tensor, vectors: Tensor) -> Tensor:
-    """dt/du: what the unforced components dictate, where they move by more than their errors.
+def _cheapest_slowness(tangent_square: Tensor, drift_square: Tensor, vectors: Tensor) -> Tensor:
+    """Returns dt/du, which the unforced components dictate where they move beyond their errors.
 
     Args:
         tangent_square, drift_square: In the norm of the noise.
@@ -198,8 +215,8 @@ def _conclude(dynamics: Dynamics, sums: Tensor) -> Tensor:
     if math.isnan(value):
         raise ValueError("The drift or the covariance is NaN or infinite somewhere on the path.")
     # Rounding alone moves the unforced components this much.
-    eps = max(dynamics.eps, torch.finfo(dynamics.space.dtype).eps)
-    mismatch = defect / (free_motion + max(1e-5, 1e4 * eps) * motion) if defect else 0.0
+    rounding = max(dynamics.rounding, torch.finfo(dynamics.space.dtype).eps)
+    mismatch = defect / (free_motion + max(1e-5, 1e4 * rounding) * motion) if defect else 0.0
     if mismatch > _DOUBTFUL:
         outcome = "is infinite" if mismatch > _IMPOSSIBLE else "returned leaves this out"
         warnings.warn(

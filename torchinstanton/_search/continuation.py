@@ -11,17 +11,20 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._arguments import DOMAIN_ERRORS
 from .._ends import End, Event, Point
 from .._errors import REMEDIES, ConvergenceError, failure_message
+from .._fluctuations.minimiser import tolerance
 from .._gradient import Action
-from .._inputs import TensorLike, real_tensor
+from .._inputs import TensorLike, real_tensor, state_tensor
 from .._model import Model, StateFunction
-from .._old.build import build_problem
+from .._problem.build import build_problem
+from .._problem.examine import state_device
+from .._problem.space import Space
 from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
-from .arguments import DOMAIN_ERRORS
-from .minimisers import Search, tolerance
+from .minimisers import Search
 
 _NEIGHBOURS = 4
 
@@ -52,8 +55,15 @@ def rate_function(
     if not ends:
         return []
     with solver_mode():
-        problem = build_problem(model, start, ends[0], options.get("duration", math.inf))
-        origin = problem.observe(problem.start)[0].cpu()
+        problem = build_problem(
+            model,
+            start,
+            ends[0],
+            options.get("duration", math.inf),
+            None,
+            options.get("end_time", 0.0),
+        )
+        origin = problem.end.observable(problem.origin).cpu()
 
     def slope(result: Instanton) -> Tensor:
         return origin.new_tensor([result.multiplier])
@@ -79,8 +89,8 @@ def quasipotential(
         options: Passed to `solve`. A point that fails gives a warning and NaN, unless
             `throw=True` is passed.
     """
-    origin = real_tensor(attractor, "The attractor")
-    targets = real_tensor(points, "points", origin.device)
+    origin = state_tensor(attractor, "The attractor", state_device(model, attractor))
+    targets = state_tensor(points, "points", origin.device)
     batch = targets.shape[: max(0, targets.ndim - origin.ndim)]
     if targets.shape[len(batch) :] != origin.shape:
         if origin.numel() != 1:
@@ -90,17 +100,20 @@ def quasipotential(
             )
         batch = targets.shape
     if not batch.numel():
-        return origin.new_empty(batch)
+        return origin.real.new_empty(batch)
     targets = targets.reshape((batch.numel(), *origin.shape))
 
-    def slope(result: Instanton) -> Tensor:
-        volume = model.grid.cell_volume if model.grid else 1.0
-        return volume * result.p[-1].detach().flatten().double().cpu()
+    space = Space(
+        tuple(origin.shape), origin.device, origin.real.dtype, model.grid, origin.is_complex()
+    )
 
-    places = (targets - origin).detach().reshape(len(targets), -1).double().cpu()
+    def slope(result: Instanton) -> Tensor:
+        return space.cell_volume * space.flatten(result.p[-1:].detach())[0].cpu()
+
+    places = space.flatten((targets - origin).detach()).cpu()
     family = _Family(model, origin, [Point(x) for x in targets], places, slope, options)
     results = family.solve(progress, "point")
-    failed = origin.new_tensor(math.nan)
+    failed = origin.real.new_tensor(math.nan)
     values = torch.stack([r.action if r.converged else failed for r in results]).reshape(batch)
     return values.as_subclass(Action) if values.requires_grad else values
 

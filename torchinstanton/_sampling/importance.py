@@ -1,4 +1,4 @@
-"""Importance sampling of an event, with the instanton's forcing and Girsanov weights."""
+"""Importance sampling of an event, with the time steps chosen by a pilot run."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._methods.collocation.mesh import Mesh
-from .._old.problem import Problem
-from .arguments import seeded
-from .branch import Branch
-from .minimisers import Minimiser
-from .spectral import soft_modes
-from .tilted import Batch, Guide, TiltedProcess
+from .._arguments import seeded
+from .._discretisation.interpolation import interpolate
+from .._discretisation.mesh import split
+from .._fluctuations.minimiser import Minimiser
+from .._problem.problem import Problem
+from .proposal import RELAXATION_TIMES, Batch, Guide, Proposal
+from .stepper import Stepper
 
-_RELAXATION_TIMES = 4
-_MOST_STEPS, _MOST_WIDENED = 2**14, 8
+_MOST_STEPS = 2**14
 # The part of a step's displacement that a first-order step may get wrong.
 _ROUGHNESS = 0.1
 _FEWEST_EFFECTIVE, _HEAVIEST_TAIL = 30, 0.6
@@ -62,25 +61,14 @@ class Estimate:
         )
 
 
-def make_guides(problem: Problem, minimisers: list[Minimiser]) -> list[Guide]:
-    """What the sampler follows at any eps, the lowest first."""
-    guides: list[Guide] = []
-    for minimiser in minimisers:
-        for branch in minimiser.branches:
-            edges, modes = branch.coarse_edges(problem, _RELAXATION_TIMES), None
-            if len(guides) < _MOST_WIDENED:
-                modes = soft_modes(problem, branch, edges)
-            guides.append(Guide(branch, minimiser.exponent, modes))
-    return guides
-
-
 def importance_sample(
-    problem: Problem, guides: list[Guide], eps: float, samples: int, seed: int, steps: int | None
+    guides: list[Guide], eps: float, samples: int, seed: int, steps: int | None
 ) -> tuple[Estimate, list[str]]:
-    """The estimate, and the reasons to doubt it."""
-    process = TiltedProcess(problem, guides, eps, seeded(seed, problem.start))
-    pilot = min(max(samples, 128), max(128, min(2048, problem.chunk // 2)))
-    edges = _first_edges(problem, guides[0].branch, eps)
+    """Returns the estimate, and the reasons to doubt it."""
+    problem = guides[0].minimiser.problem
+    process = Proposal(guides, Stepper(problem, eps, seeded(seed, problem.origin)))
+    pilot = min(max(samples, 128), max(128, min(2048, problem.space.chunk // 2)))
+    edges = _first_edges(guides[0].minimiser, eps)
     if steps is None:
         edges, bias = _refine(process, edges, pilot, samples)
     else:
@@ -97,31 +85,27 @@ def importance_sample(
     return estimate, _doubts(estimate, batch)
 
 
-def _first_edges(problem: Problem, branch: Branch, eps: float) -> Tensor:
-    """The instanton's own mesh, without a distant past that no longer matters."""
-    edges, rate = branch.coarse_edges(problem, _RELAXATION_TIMES), problem.linear.slowest_decay
-    if math.isfinite(problem.duration) or rate is None:
+def _first_edges(minimiser: Minimiser, eps: float) -> Tensor:
+    """Returns the instanton's own mesh, without a distant past that no longer matters."""
+    edges, rate = minimiser.coarse_edges(RELAXATION_TIMES), minimiser.problem.basis.slowest_decay
+    if not minimiser.problem.duration.stationary or rate is None:
         return edges
-    x, p = branch.x.flatten(0, 1), branch.p.flatten(0, 1)
-    spent = (branch.mesh.weights.flatten() * (p * problem.noise.apply(x, p)).sum(-1) / 2).cumsum(0)
-    onset = branch.mesh.times.flatten()[(spent < min(1e-4 * eps, 1e-6 * branch.action)).sum()]
-    begin = onset.clamp(max=-_RELAXATION_TIMES / rate)
+    idle = minimiser.spent < min(1e-4 * eps, 1e-6 * minimiser.action)
+    begin = minimiser.path.t.flatten()[idle.sum()].clamp(max=-RELAXATION_TIMES / rate)
     return torch.cat([begin[None], edges[edges > 0.95 * begin]])
 
 
-def _refine(
-    process: TiltedProcess, edges: Tensor, pilot: int, samples: int
-) -> tuple[Tensor, float]:
+def _refine(process: Proposal, edges: Tensor, pilot: int, samples: int) -> tuple[Tensor, float]:
     """Cuts the intervals into pieces until the bias is small. Gives the edges and that bias.
 
     The long wait of a stationary state needs stable steps more than accurate ones. So every
     interval gets the pieces that its own roughness asks for, and at least a common number.
     """
-    order = 1 if process.problem.noise.depends_on_state else 2
-    mesh, room = Mesh(edges, 1), _MOST_STEPS // 2
-    pieces, least = torch.ones_like(mesh.widths, dtype=torch.long), 1
+    order = 2 if process.problem.dynamics.additive else 1
+    first, room = edges, _MOST_STEPS // 2
+    pieces, least = torch.ones_like(first.diff(), dtype=torch.long), 1
     while True:
-        edges = mesh.split(pieces)
+        edges = split(first, pieces)
         edges = _resample(edges, room) if len(edges) > room else edges
         batch = process.run(edges, pilot, paired=True)
         bias = _bias(process.problem, batch)
@@ -131,9 +115,9 @@ def _refine(
         if not batch.finite:
             survived = int(batch.roughness.isfinite().cumprod(0).sum())
             longest = edges.diff()[: survived + 1].max() / 2.5
-            pieces = torch.maximum(pieces, (mesh.widths / longest).ceil().long())
+            pieces = torch.maximum(pieces, (first.diff() / longest).ceil().long())
             continue
-        worst = torch.zeros_like(mesh.widths).scatter_reduce(
+        worst = torch.zeros_like(first.diff()).scatter_reduce(
             0, torch.repeat_interleave(pieces), batch.roughness / _ROUGHNESS, "amax"
         )
         if worst.max() > 2:
@@ -144,20 +128,21 @@ def _refine(
 
 
 def _resample(edges: Tensor, count: int) -> Tensor:
-    """`count` intervals with the same grading."""
-    last = len(edges) - 1
-    places = torch.linspace(0, last, count + 1, dtype=edges.dtype, device=edges.device)
-    left = places.long().clamp(max=last - 1)
-    return torch.lerp(edges[left], edges[left + 1], places - left)
+    """Returns `count` intervals with the same grading."""
+    knots, places = (
+        torch.linspace(0, 1, n, dtype=edges.dtype, device=edges.device)
+        for n in (len(edges), count + 1)
+    )
+    return interpolate(knots, edges[:, None], places)[:, 0]
 
 
 def _hits(batch: Batch) -> Tensor:
-    """The log-weights, with −∞ for the trajectories that miss the event."""
+    """Returns the log-weights, with −∞ for the trajectories that miss the event."""
     return batch.log_weights.masked_fill(~(batch.excess >= 0), -math.inf)
 
 
 def _average(batch: Batch) -> tuple[float, float, float]:
-    """The logarithm of the mean weight, its relative error, and the effective sample size."""
+    """Returns the log of the mean weight, its relative error, and the effective sample size."""
     logs = _hits(batch)
     total, size = float(logs.logsumexp(0)), len(logs)
     if not total > -math.inf:
@@ -167,7 +152,7 @@ def _average(batch: Batch) -> tuple[float, float, float]:
 
 
 def _bias(problem: Problem, batch: Batch) -> float:
-    """The relative bias: how far longer steps move the observable, times the tail's steepness.
+    """Returns the relative bias: how far longer steps move the observable, times the tail's slope.
 
     Counting the trajectories that change sides would need far more of them.
     """
@@ -181,7 +166,7 @@ def _bias(problem: Problem, batch: Batch) -> float:
     # A tail is convex, so even shifts without a mean carry more mass in than out.
     change = mean.abs().maximum((mean + weights @ shifts.square() / 2).abs())
     # At second order a third of the difference remains, and at first order all of it.
-    remaining = 1 if problem.noise.depends_on_state else 1 / 2
+    remaining = 1 / 2 if problem.dynamics.additive else 1
     return remaining * float(change + doubt)
 
 

@@ -1,1 +1,0 @@
-"""What is computed from instantons: rate functions, probabilities, actions of given paths."""

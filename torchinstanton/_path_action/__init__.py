@@ -1,0 +1,1 @@
+"""The action of a path that the user brings."""

@@ -1,0 +1,1 @@
+"""Many solves of one model: the search for other minimisers, and continuation."""
