@@ -1,6 +1,9 @@
 """What can be shown about a GPU without one: tensors stay put, and iterations rarely wait."""
 
 import math
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,8 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchinstanton as ti
-from torchinstanton._old.build import old
+from torchinstanton._discretisation.mesh import split
 from torchinstanton._solve import begin
+from torchinstanton._solvers.method import Solution
 from torchinstanton.models import AllenCahn, Burgers, MaierStein, OrnsteinUhlenbeck, Phi4
 
 METHODS = [ti.Collocation(), ti.ArclengthSweep(32), ti.TimeSweep(32, -6.0)]
@@ -126,18 +130,22 @@ def test_no_path_goes_to_the_host(case, method, monkeypatch):
 
 @pytest.mark.parametrize(("case", "most"), [(burgers, 1), (quartic, 8), (phi4, 12)])
 def test_a_finer_mesh_adds_no_waits_and_few_launches(case, most, monkeypatch):
-    counts = []
-    for bisections in 0, 3:
-        run = begin(*case(), tol=1e-9)
-        state, problem = run.state, old(run.problem)
-        for _ in range(bisections):
-            path = state.solver.path(problem).bisected()
-            state.solver = state.solver.moved(problem, path, False)
-        # Setting up a mesh and retrying a step come on top of the plain iteration.
-        records = [traffic_of_a_step(run, monkeypatch) for _ in range(4)]
-        record = min(records[1:], key=lambda record: record.launches)
-        assert record.waits <= most
-        counts.append((state.nodes, record.launches))
+    run, counts = begin(*case()), []
+    problem, solver = run.problem, ti.Collocation().solvers(run.problem)[0]
+    with torch.no_grad():
+        state = solver.init(problem, 1e-9, None)
+        solver.step(problem, 1e-9, state)
+        rough = solver.finish(problem, state)
+        for pieces in 1, 8:
+            path = rough.as_path().on(split(rough.edges, pieces))
+            fine = Solution.of(path, rough.x[[0, -1]], rough.p[[0, -1]], 0.0, 0.0)
+            state = solver.init(problem, 1e-9, replace(fine.as_guess(), confirmed=False))
+            steps = SimpleNamespace(step=partial(solver.step, problem, 1e-9, state))
+            # Setting up a mesh and retrying a step come on top of the plain iteration.
+            records = [traffic_of_a_step(steps, monkeypatch) for _ in range(4)]
+            record = min(records[1:], key=lambda record: record.launches)
+            assert record.waits <= most
+            counts.append((len(fine.x), record.launches))
     (few, launches), (many, more_launches) = counts
     assert many > 7 * few
     assert more_launches <= launches * math.log(many) / math.log(few)

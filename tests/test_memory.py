@@ -8,7 +8,7 @@ import pytest
 SCRIPT = """
 import resource, psutil, torch
 import torchinstanton as ti
-from torchinstanton._methods.collocation.relaxation import relaxation_memory
+from torchinstanton._solvers.forward_backward import ForwardBackward
 from torchinstanton.models import NavierStokes2D
 
 def solve(points):
@@ -20,7 +20,7 @@ solve(32)
 before = psutil.Process().memory_info().rss
 result = solve(192)
 peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print((peak - before) / relaxation_memory(192**2, len(result._edges) - 1))
+print((peak - before) / ForwardBackward().memory(192**2, len(result._edges) - 1))
 """
 
 

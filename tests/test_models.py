@@ -297,7 +297,7 @@ def test_the_solenoidal_noise_gives_the_known_linear_response(name, value, actio
     )
 
 
-@pytest.mark.parametrize(("name", "damping", "noise"), [("vorticity", 0.5, 1)])
+@pytest.mark.parametrize(("name", "damping", "noise"), [("vorticity", 0.5, 1), ("current", 0.8, 3)])
 def test_weak_mhd_follows_the_linear_response_of_each_channel(name, damping, noise):
     model = models.MHD2D(14, cutoff=2.1, resistivity=0.8, magnetic_forcing=3.0)
     fluid, observable = models.NavierStokes2D(14, damping, 2.1), getattr(model, name)()

@@ -178,7 +178,7 @@ def _largest_eigenpair(operator: SecondVariation) -> tuple[float, Tensor]:
     first = early[None] * spent[-1, -1].sqrt()
     momentum = power.sqrt() * torch.lerp(early, late, spent / spent[-1, -1])
     start = operator.project(operator.noise_of(momentum[:, :, None], first))
-    least = _least_share(operator)
+    least = least_share(operator.problem)
     lanczos = Arnoldi(operator, start, min(_MOST_DIRECTIONS, operator.size))
     value, vector = 0.0, start[0]
     while lanczos.extend():
@@ -191,9 +191,9 @@ def _largest_eigenpair(operator: SecondVariation) -> tuple[float, Tensor]:
     return value, vector
 
 
-def _least_share(operator: SecondVariation) -> float:
+def least_share(problem: Problem) -> float:
     """Returns an eighth of the share that a random start typically has of any one direction."""
-    problem, directions = operator.problem, 0.0
+    directions = 0.0
     for variances in problem.covariance.variances, problem.start.covariance.variances:
         directions += float((variances.sum() ** 2 / variances.square().sum()).nan_to_num(0))
     return 1 / (8 * math.sqrt(2 * max(directions, 1.0)))

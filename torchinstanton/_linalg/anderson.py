@@ -86,7 +86,7 @@ class Anderson(Record):
         self.image, self.residual = image, residual
         used = min(self.count, self.memory)
         if not used:
-            return image
+            return image.clone()
         # The ridge is the rounding error of a float32 Gram matrix with unit diagonal.
         gram = self.gram[:used, :used].clone()
         gram.diagonal().add_(1e-6)

@@ -40,6 +40,6 @@ class Recurrence:
         return sources
 
     def _split(self, rows: Tensor, shift: int) -> tuple[Tensor, Tensor]:
-        """Returns views of the rows that are `shift` steps apart, the earlier in the order first."""
+        """Returns views of the rows that are `shift` steps apart, the earlier ones first."""
         head, tail = rows[:-shift], rows[shift:]
         return (tail, head) if self._reverse else (head, tail)

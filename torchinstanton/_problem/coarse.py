@@ -6,17 +6,21 @@ called with fewer points. That qualifies if it accepts them, and agrees with R b
 fields. Coarse results only ever serve as guesses, so a poor agreement costs time and not accuracy.
 """
 
+import functools
 import math
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from .._grid import Grid
 from .basis import Basis, FourierBasis, fourier_basis
-from .boundary import Equilibrium, LevelSet, NormalState, Start, TerminalCost
+from .boundary import Boundary, Equilibrium, LevelSet, NormalState, Start, TerminalCost
 from .build import CheckedProblem
 from .covariance import Covariance, DiagonalCovariance, SpectralCovariance
 from .hamiltonian import AdditiveDiffusion
@@ -38,6 +42,12 @@ class Transfer:
 
     fine: tuple[int, ...]
     coarse: tuple[int, ...]
+
+    @classmethod
+    def between(cls, fine: Problem, coarse: Problem) -> Self:
+        """Returns the transfer between two versions of a problem, which may be one and the same."""
+        grids = fine.space.grid, coarse.space.grid
+        return cls(*(grid.points if grid else () for grid in grids))
 
     @property
     def ratio(self) -> float:
@@ -86,10 +96,51 @@ def coarsen(problem: Problem, factor: float = 2.0) -> tuple[Problem, Transfer] |
         if (spread := _coarse_covariance(start.spread, transfer)) is None:
             return None
         start = replace(start, spread=spread)
-    observed = replace(end, function=lambda x: end.observable(transfer.prolong(x)))
+    observed = replace(end, function=_coarse_observable(end, origin, transfer, coarse))
     return replace(
         problem, dynamics=dynamics, start=start, end=observed, basis=basis, functions=(drift,)
     ), transfer
+
+
+def share_needed(space: Space, x: Tensor, p: Tensor, error: float) -> float:
+    """Returns the share of a grid's points on each axis that leaves this error in the action.
+
+    The action is of the size of Σₖ|x̂||p̂| for the displacements `x` and the momenta `p`. If the grid
+    is too coarse, the share exceeds 1, and assumes that this spectrum decays exponentially.
+    """
+    assert space.grid is not None
+    points, shells = space.grid.points, max(space.grid.points) // 2
+    modes = torch.fft.rfftn(torch.stack([x, p]).view(2, len(x), -1, *points), points)
+    moved, pushed = torch.view_as_real(modes).abs().amax(1).sum(-1)
+    # On these periods the highest wavenumber of every axis is `shells`.
+    waves = Grid(points, [math.pi * n / shells for n in points]).wavenumbers(x.device)
+    shell = functools.reduce(torch.maximum, [k.abs() for k in waves]).round().long().flatten()
+    products = torch.stack([moved * moved, moved * pushed]).sum(1).flatten(1)
+    spectra = x.new_zeros(2, shells + 1).index_add_(1, shell, products)
+    tails = spectra.flip(1).cumsum(1).flip(1)
+    tails = (tails / tails[:, :1].clamp(min=1e-300)).amax(0)
+    tail: list[float] = tails.tolist()
+    # A dealiased drift leaves the last third empty. The last quarter of the rest is unreliable.
+    edge = 2 * shells / 3 if tail[2 * shells // 3 + 1] < 1e-8 * tail[shells // 2] else shells
+    near, far = round(edge / 4), round(3 * edge / 4)
+    if tail[far] <= error:
+        return sum(value > error for value in tail) / edge
+    decay = math.log(max(tail[near] / tail[far], 2.0)) / (far - near)
+    return (far + math.log(tail[far] / error) / decay) / edge
+
+
+def _coarse_observable(
+    end: Boundary, origin: Tensor, transfer: Transfer, space: Space
+) -> Callable[[Tensor], Tensor]:
+    """Returns O(Px). If O looks affine, as most observables are, that needs no fine grid."""
+    probes = origin + space.random(2, space.size, seed=6)
+    with suppress(Exception):  # The user may guard a domain that the path never leaves.
+        values, slopes = end.observe(transfer.prolong(torch.cat([origin[None], probes, -probes])))
+        if (slopes == slopes[0]).all():
+            kernel = transfer.restrict(slopes[0], dual=True)
+            offset = values[0] - origin @ kernel
+            return lambda x: x @ kernel + offset
+    return lambda x: end.observable(transfer.prolong(x))
 
 
 def _resized(function: UserFunction, space: Space) -> UserFunction:
@@ -131,6 +182,8 @@ def _coarse_covariance(covariance: Covariance, transfer: Transfer) -> Covariance
 
 
 def _resample(rows: Tensor, old: tuple[int, ...], new: tuple[int, ...], dual: bool) -> Tensor:
+    if old == new:
+        return rows
     # States keep their values. Flat momenta include the cell volume, so they keep their sum.
     axes, norm = tuple(range(-len(old), 0)), "backward" if dual else "forward"
     modes = torch.fft.rfftn(rows.unflatten(-1, (-1, *old)), dim=axes, norm=norm)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._discretisation.path import Guess
-from .._methods.collocation.method import OldRelaxation
 from .._problem.problem import Problem
 from .._record import Record
+from .forward_backward import ForwardBackward
 from .method import Method, Progress, Solution
 from .minimum_action import MinimumAction
 
@@ -49,7 +49,8 @@ class Policy(Method[PolicyState]):
         progress = solvers[state.position].step(problem, tol, state.inner)
         if progress.status in ("running", "converged") or state.position + 1 == len(solvers):
             return progress
-        state.inner = solvers[state.position + 1].init(problem, tol, state.guess)
+        guess = getattr(state.inner, "lead", None) or state.guess
+        state.inner = solvers[state.position + 1].init(problem, tol, guess)
         state.position += 1
         phase = f"{progress.phase}, {progress.status}"
         return replace(progress, phase=phase, status="running", detail="")
@@ -70,7 +71,7 @@ class Collocation(Policy):
         return "Collocation()"
 
     def memory(self, size: int) -> float:
-        return OldRelaxation().memory(size)
+        return ForwardBackward().memory(size)
 
     def solvers(self, problem: Problem) -> list[Method[Any]]:
         size = problem.space.size
@@ -81,7 +82,7 @@ class Collocation(Policy):
             return [MinimumAction(direct=False), last] if last.direct else [last]
         if problem.end.fixed or not problem.dynamics.quadratic:
             return [last]
-        return [OldRelaxation(), last]
+        return [ForwardBackward(), last]
 
 
 def _is_nearly_invertible(problem: Problem) -> bool:
