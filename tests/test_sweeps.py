@@ -8,8 +8,12 @@ import pytest
 import torch
 
 import torchinstanton as ti
-from torchinstanton._methods.sweeps import march, tables
-from torchinstanton._methods.sweeps.carry import carry_momenta, carry_states
+from torchinstanton._discretisation.exponential import HEUN
+from torchinstanton._problem.build import build_problem
+from torchinstanton._solvers.marching.modes import modes_of
+from torchinstanton._solvers.marching.term import Term
+from torchinstanton._solvers.sweeps import equations, windows
+from torchinstanton._solvers.sweeps.mesh import move_momenta
 from torchinstanton.models import Burgers, KdV, OrnsteinUhlenbeck, Phi4
 
 KINDS = ["arclength", "time"]
@@ -257,38 +261,29 @@ def test_a_cost_that_is_unbounded_below_is_reported():
     assert (result.converged, result.status) == (False, "diverged")
 
 
-@pytest.mark.parametrize("backward", [False, True])
-@pytest.mark.parametrize("size", [2, 600])
-def test_windows_solve_a_nonlinear_recurrence_from_a_poor_guess(size, backward):
-    rates = torch.logspace(-0.5, 1, size, dtype=torch.float64)
-    factors = (-rates * torch.linspace(0.5, 2, 200, dtype=torch.float64)[:, None]).exp()
-
-    def rest(y):
-        return 0.1 * y.roll(1, -1).cos()
-
-    exact = [torch.ones_like(rates)]
-    for factor in factors:
-        exact.append(factor * exact[-1] + rest(exact[-1]))
-    path = torch.full((201, size), 1e3, dtype=torch.float64)
-
-    def recurrence(steps):
-        return factors.flip(0)[steps].flip(0) if backward else factors[steps], rest
-
-    settings = {"backward": backward, "accuracy": 1e-11, "floor": rates.new_zeros(1)}
-    assert march.march(path, exact[0], recurrence, **settings) == 200
-    assert ((path.flip(0) if backward else path) - torch.stack(exact)).abs().max() < 1e-9
+def heun_march(drift, h, guess):
+    """Returns the paths from guess[0] by windows, and by single steps."""
+    size = guess.shape[1]
+    modes = modes_of(build_problem(ti.Model(drift), rest(size), ti.Momentum(rest(size)), 1.0))
+    term, t = Term(modes, modes.basis.rates), h.new_zeros(len(h) + 1)
+    weights = HEUN.weights(term.rates * h[:, None], h[:, None])
+    steps = windows.Steps(
+        HEUN, weights, None, [t], lambda term, t: lambda y: term.evaluate(y, t, y)[0]
+    )
+    guess = modes.basis.to_modes(guess)
+    steps.singly(term, single := guess.clone(), 0)
+    return windows.Windows(term, 1e-11).march(steps, guess[0], guess), single
 
 
-def test_a_march_tells_how_far_it_came_before_a_blow_up():
-    # y[i] = 2^(2^i), which is 3e38 for i = 7 and 1e77 for i = 8.
-    path = torch.zeros(33, 1, dtype=torch.float64)
+@pytest.mark.parametrize("size", [2, 100])
+def test_windows_give_the_result_of_single_steps_from_a_poor_guess(size):
+    h, guess = torch.linspace(0.5, 2, 200).double(), 1e3 * torch.randn(201, size).double()
+    path, single = heun_march(lambda x: 0.1 * x.roll(1, -1).cos() - x, h, guess)
+    assert (path - single).abs().max() < 1e-9
 
-    def recurrence(steps):
-        return torch.zeros_like(path[steps]), torch.square
 
-    settings = {"backward": False, "accuracy": 1e-9, "floor": path.new_zeros(1)}
-    assert march.march(path, path[0] + 2, recurrence, **settings) == 7
-    assert path[7] == 2.0**128
+def test_a_march_reports_a_blow_up():
+    assert heun_march(torch.square, rest(32) + 1, rest(33)[:, None] + 2)[0] is None
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -299,8 +294,8 @@ def test_windows_and_stored_weights_give_the_path_of_single_steps(kind, monkeypa
         return ti.solve(model, rest(32), event, method=method, tol=1e-8)
 
     batched = solve()
-    monkeypatch.setattr(march, "_MOST_STEPS", 1)
-    monkeypatch.setattr(tables, "TABLES_BYTES", 0)
+    monkeypatch.setattr(windows, "_MOST_PASSES", 0)
+    monkeypatch.setattr(equations, "WEIGHTS_BYTES", 0)
     single = solve()
     # Equal arclength fixes the times only roughly, so two runs may stop on different meshes.
     gap = (batched.t - single.t)[1:].abs().max()
@@ -313,27 +308,21 @@ def uneven_times(steps):
     return -(2 * torch.linspace(1, 0, steps + 1, dtype=torch.float64)).sinh()
 
 
-def test_states_are_carried_exactly_if_cubic_and_vanish_before_their_times():
-    def cubic(t):
-        return torch.stack([t**3 - t, 1j * t**2 + 2], 1)
-
-    t, times = uneven_times(12), torch.linspace(-4, 0, 41, dtype=torch.float64)
-    exact = cubic(times) * (times >= t[0])[:, None]
-    assert (carry_states(t, cubic(t), times) - exact).abs().max() < 1e-12
-
-
-def test_momenta_are_carried_exactly_if_linear_and_else_at_third_order():
-    rates = torch.tensor([0, -1 + 3j, -1000], dtype=torch.complex128)
+def test_momenta_are_moved_exactly_if_linear_and_else_at_fourth_order():
+    rates = torch.tensor([0, -1, -1000], dtype=torch.float64)
+    problem = build_problem(ti.Model(lambda x: rates * x), rest(3), ti.Momentum([1, 1, 1]), 4.0)
+    modes = modes_of(problem)
 
     def miss(steps, source):
         t, times = uneven_times(steps), uneven_times(4 * steps)[2 * steps :]
         given, exact = (
-            (-rates.conj() * at[:, None]).exp() + source * at[:, None].exp() for at in (t, times)
+            (-modes.rates * at[:, None]).exp() + source * (at * at.exp())[:, None]
+            for at in (t, times)
         )
-        return (carry_momenta(t, given, times, rates) - exact).abs().amax(0)
+        return (move_momenta(modes, t, given[None], times)[0] - exact).abs().max()
 
-    assert miss(64, 0).max() < 1e-12
-    assert order([64, 256], [miss(64, 1)[0], miss(256, 1)[0]]) > 2.8
+    assert miss(64, 0) < 1e-12
+    assert order([64, 256], [miss(64, 1), miss(256, 1)]) > 3.8
 
 
 def test_extrapolation_starts_a_fine_mesh_closer_than_the_last_mesh_was():

@@ -6,7 +6,7 @@ from ._fixed_point import fixed_point
 from ._fluctuations.prefactor import PrefactorError
 from ._fluctuations.tail import Expectation, Tail, expectation, tail
 from ._grid import Grid
-from ._methods.sweeps import ArclengthSweep, TimeSweep
+from ._solvers.sweeps import ArclengthSweep, TimeSweep
 from ._model import Model, Spectrum
 from ._path_action.action import action, geometric_action
 from ._result import Instanton

@@ -1,4 +1,4 @@
-"""The two iterations of the paper: p backward, then x forward."""
+"""The two iterations of the paper."""
 
 from .method import ArclengthSweep, TimeSweep
 

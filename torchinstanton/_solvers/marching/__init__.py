@@ -1,0 +1,1 @@
+"""Integration forward and backward in time, with the forcing as the unknown."""

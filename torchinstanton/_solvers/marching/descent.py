@@ -1,0 +1,339 @@
+"""The iteration on the forcing, which the sweeps and `Marching` share.
+
+The unknown u is the momentum on the forced modes, and the noise of a random start. It costs the
+action ½⟨u, u⟩ in a metric M. A forward march gives the observable O(u), and a backward march its
+gradient g in that metric. An instanton has u = λg, where λ is the gain of a cost, or makes O meet
+its level. Setting u ← λg is the iteration of Chernykh and Stepanov, Phys. Rev. E 64 (2001) 026306,
+which diverges unless the event is mild. The step here is
+
+    s = H(λg − u),   with λ such that O + ⟨g, s⟩ meets the level,
+
+where H is the BFGS approximation of the Lagrangian's inverse Hessian. It is sequential quadratic
+programming, with Powell's damping and a bound on the length of a step. A step must lower the
+augmented Lagrangian ½⟨u, u⟩ − λO + ½ρ(level − O)². See Nocedal and Wright, Numerical Optimization,
+chapter 18.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._linalg.krylov import Operator
+from ..._linalg.lbfgs import InverseHessian
+from ..._linalg.real import as_dtype_of, as_real
+from ..._record import Record
+from .modes import Modes
+
+# ρ⟨g, g⟩. It makes the Hessian positive along g, even where the rate function is concave.
+_PENALTY = 2.0
+# A pair keeps at least this share of the curvature that was expected along its step.
+_LEAST_CURVATURE = 0.2
+# Over a step up to this share of u, the merit is nearly quadratic. Its slopes at both ends then
+# judge the step too, which is free of the errors that a discretisation leaves in the merit itself.
+_SHORT = 0.1
+# A short step must not raise the residual by more than this factor.
+_GROWTH = 4.0
+# A step of more than this share of u would say too little about the Hessian at either end.
+_LONGEST = 0.4
+# What is left of a step that raised the merit, and of one that made the path blow up.
+_AFTER_RISE, _AFTER_BLOW_UP = 0.5, 0.3
+_MOST_REJECTIONS = 20
+# An action that grows by this factor while the residual does not fall has no bound.
+_RUNAWAY = 100
+
+
+@dataclass
+class Evaluation(Record):
+    """What a forward and a backward march tell about an `unknown`.
+
+    Attributes:
+        response: The gradient g.
+        value: The observable at the end.
+        t, y, adjoint: Times, and the modes of the state and of the adjoint there. The first node
+            is the start, and the last is the end.
+        energy: The action of the unknown, if it is known better than as ½⟨u, u⟩.
+    """
+
+    unknown: Tensor
+    response: Tensor
+    value: Tensor
+    t: Tensor
+    y: Tensor
+    adjoint: Tensor
+    energy: float | None = None
+
+
+class Equations(ABC):
+    """Hamilton's equations on one mesh, with the momentum known at the `times`."""
+
+    def __init__(self, modes: Modes, times: Tensor) -> None:
+        self.modes, self.problem, self.times = modes, modes.problem, times
+
+    @abstractmethod
+    def evaluate(self, unknown: Tensor, end: Tensor | None = None) -> Evaluation | None:
+        """Marches, or returns None after a blow-up. The adjoint ends at `end`, or else at ∇O."""
+
+    @abstractmethod
+    def weigh(self, at: Evaluation, p: Tensor) -> Tensor:
+        """Returns the forcings of momenta `(batch, times, forced)`, with their weights in time."""
+
+    def metric(self, at: Evaluation, rows: Tensor) -> Tensor:
+        p, noise = self.split(rows)
+        return self.join(self.weigh(at, p).mul_(self.modes.weights), noise)
+
+    def split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the momenta `(batch, times, forced)` of unknowns, and the noise of the start."""
+        count = rows.shape[1] - self.problem.start.covariance.rank
+        real = rows[:, :count].flatten().view(len(rows), len(self.times), -1)
+        return as_dtype_of(real, self.modes.zero), rows[:, count:]
+
+    def join(self, p: Tensor, noise: Tensor) -> Tensor:
+        rows = as_real(p).flatten(1)
+        return torch.cat([rows, noise], 1) if noise.shape[1] else rows
+
+    def first_state(self, noise: Tensor) -> Tensor:
+        return self.modes.basis.to_modes(self.problem.start.covariance.amplitude(noise))
+
+    def start_noise(self, adjoint: Tensor) -> Tensor:
+        """Returns the noise of the start that belongs to the modes of a momentum there."""
+        momentum = self.modes.basis.from_modes(adjoint, True)
+        return self.problem.start.covariance.amplitude_transpose(momentum)
+
+    def zero(self) -> Tensor:
+        p = self.modes.zero.new_zeros(1, len(self.times), len(self.modes.index))
+        return self.join(p, self.start_noise(self.modes.zero[None]))[0]
+
+    def departure(self, at: Evaluation) -> Tensor:
+        """Returns an unknown that leads away from a path whose observable has no slope.
+
+        It is zero if there is no reason or no way to leave.
+        """
+        modes, problem, basis = self.modes, self.problem, self.modes.basis
+        gramian = modes.gramian(modes.forced(basis.stable_rates) + 1 / (2 * at.t[0]))
+
+        def respond(p: Tensor) -> Tensor:
+            moved = basis.from_modes(modes.embed(gramian(modes.forced(basis.to_modes(p, True)))))
+            return moved + problem.start.covariance.apply(p)
+
+        random = problem.space.random(problem.space.size)
+        end = problem.end.aim(modes.states(at.y[-1]), respond, random)
+        if not end.any() and problem.end.miss(at.value):
+            # What the linearised noise cannot reach, the nonlinearity still may.
+            end = (random * (2 / (random @ respond(random))).sqrt()).nan_to_num(0, 0, 0)
+        aimed = self.evaluate(at.unknown, end) if end.any() else None
+        return at.unknown if aimed is None else aimed.response
+
+
+@dataclass
+class Iterate(Record):
+    """An evaluation, and how far it is from a solution.
+
+    Attributes:
+        duals: Mu and Mg.
+        norm, power: The norm of u, and ⟨g, g⟩.
+        miss: The level less the observable.
+        residual: The norm of λg − u, relative to that of the larger term.
+    """
+
+    at: Evaluation
+    duals: Tensor
+    multiplier: float
+    norm: float
+    power: float
+    miss: float
+    residual: float
+
+    @property
+    def energy(self) -> float:
+        return self.norm**2 / 2 if self.at.energy is None else self.at.energy
+
+    @property
+    def action(self) -> float:
+        """The action once the level is met, which is right to second order in the residual."""
+        return self.energy + self.multiplier * self.miss
+
+
+@dataclass
+class Step(Record):
+    """The step s from the iterate to the trial, with the merit function that will judge it.
+
+    Attributes:
+        pull: H⁻¹s, the change of the gradient that is expected.
+        curvature: ⟨s, H⁻¹s⟩.
+        slope: That of the merit along s.
+        distance: The length that the step would have without a bound.
+    """
+
+    pull: Tensor
+    length: float
+    distance: float
+    multiplier: float
+    penalty: float
+    curvature: float
+    slope: float
+
+    def merit(self, iterate: Iterate) -> float:
+        gained = self.multiplier * float(iterate.at.value)
+        return iterate.energy - gained + self.penalty * iterate.miss**2 / 2
+
+
+@dataclass
+class Watch(Record):
+    """The least residual on this mesh, the action there, and what has happened since."""
+
+    residual: float = math.inf
+    action: float = 0.0
+    iterations: int = 0
+    blow_ups: int = 0
+
+
+@dataclass
+class Descent(Record):
+    """The state of the iteration.
+
+    Attributes:
+        trial: The unknown to evaluate next.
+        iterate: The last one accepted. It may belong to an earlier mesh.
+        step: What led from there to the trial. Without one, any finite trial is accepted.
+        radius: The longest step allowed.
+        rejections: The trials rejected in a row.
+    """
+
+    trial: Tensor
+    inverse: InverseHessian
+    watch: Watch
+    iterate: Iterate | None = None
+    step: Step | None = None
+    radius: float = math.inf
+    rejections: int = 0
+
+    @classmethod
+    def begin(cls, unknown: Tensor) -> "Descent":
+        return cls(unknown, InverseHessian.identity(unknown), Watch())
+
+    def moved(self, trial: Tensor, transfer: Operator | None = None) -> "Descent":
+        """Returns the iteration on another mesh, to which `transfer` takes its pairs."""
+        inverse = self.inverse if transfer is None else self.inverse.moved(transfer, trial)
+        return Descent(trial, inverse, Watch(), self.iterate)
+
+    def advance(self, equations: Equations) -> str:
+        """Evaluates the trial and chooses the next.
+
+        Returns "accepted", "rejected", "blown up", or the failure "unreachable" or "diverged".
+        """
+        at = equations.evaluate(self.trial)
+        new = None if at is None else _measure(equations, at)
+        self.watch.iterations += 1
+        if new is None:
+            self.watch.blow_ups += 1
+            return self._reject(equations, _AFTER_BLOW_UP) or "blown up"
+        if new.miss and not new.power > 0 and new.at.unknown.any():
+            failure = self._reject(equations, _AFTER_RISE) if self.step else "unreachable"
+            return "unreachable" if failure else "rejected"
+        if self.step is not None and not self._learn(equations, self.step, new):
+            return self._reject(equations, _AFTER_RISE) or "rejected"
+        if self.step is not None:
+            self.radius = max(self.radius, 2 * self.step.length)
+        self.iterate, self.rejections = new, 0
+        if new.residual < 0.9 * self.watch.residual:
+            self.watch = Watch(new.residual, new.action)
+        if new.power > 0 or new.norm > 0:
+            self._propose(equations, new)
+            return "accepted"
+        self.trial, self.step = equations.departure(new.at), None
+        new.residual = float(self.trial.any())
+        self.watch = Watch()
+        return "unreachable" if new.miss and not new.residual else "accepted"
+
+    def failure(self, patience: int) -> str:
+        """Returns the status of an iteration whose residual has not fallen for so long."""
+        watch, iterate = self.watch, self.iterate
+        if watch.iterations <= patience or iterate is None:
+            return ""
+        if abs(iterate.action) > _RUNAWAY * abs(watch.action):
+            return "unreachable" if iterate.miss and not watch.blow_ups else "diverged"
+        return "diverged" if watch.blow_ups else "stalled"
+
+    def _reject(self, equations: Equations, share: float) -> str:
+        self.rejections += 1
+        if self.rejections > _MOST_REJECTIONS:
+            return "diverged"
+        if self.step is None or self.iterate is None:
+            self.trial = 0.75**self.rejections * self.trial
+        else:
+            self.radius = share * self.step.length
+            self._propose(equations, self.iterate)
+        return ""
+
+    def _learn(self, equations: Equations, step: Step, new: Iterate) -> bool:
+        """Updates H with the pair that the trial gives, and returns whether to accept it."""
+        old = self.iterate
+        assert old is not None
+        metric, g = partial(equations.metric, old.at), new.at.response
+        s = new.at.unknown - old.at.unknown
+        products = torch.cat([new.duals @ s, old.duals[1:] @ s])
+        along_u, along_g, along_old = products.tolist()
+        slope = along_u - (step.multiplier + step.penalty * new.miss) * along_g
+        if step.length < _SHORT * old.norm:
+            accepted = slope < -0.9 * step.slope and new.residual < _GROWTH * old.residual
+        else:
+            accepted = step.merit(new) < step.merit(old) + 1e-4 * step.slope
+        if step.length and old.norm:
+            best = new if accepted else old
+            multiplier, normal = best.multiplier, along_g if accepted else along_old
+            penalty = _penalty(equations, best)
+            change = (old.at.response - g).mul_(multiplier).add_(s)
+            change.add_(best.at.response, alpha=penalty * normal)
+            curvature = step.length**2 - multiplier * (along_g - along_old) + penalty * normal**2
+            if curvature < _LEAST_CURVATURE * step.curvature:
+                share = (1 - _LEAST_CURVATURE) * step.curvature / (step.curvature - curvature)
+                change = step.pull.lerp(change, share)
+            self.inverse = self.inverse.updated(s, change, metric)
+        return accepted
+
+    def _propose(self, equations: Equations, iterate: Iterate) -> None:
+        at, metric = iterate.at, partial(equations.metric, iterate.at)
+        # The rows are λg − u, which is small near a solution, and g.
+        rows, duals = torch.stack([at.unknown, at.response]), iterate.duals.clone()
+        for pair in rows, duals:
+            pair[0].neg_().add_(pair[1], alpha=iterate.multiplier)
+        images = self.inverse.apply(rows, duals, metric)
+        rise, power = images @ duals[1]
+        reached = at.value + rise - iterate.multiplier * power
+        multiplier = equations.problem.end.multiplier(reached, power).nan_to_num(0, 0, 0)
+        shift = multiplier - iterate.multiplier
+        s, pull = (pair[0].addcmul(shift, pair[1]) for pair in (images, rows))
+        dual = metric(s[None])[0]
+        square, curvature, chosen = torch.stack([s @ dual, pull @ dual, multiplier]).tolist()
+        if not (curvature > 0 and square > 0) and len(self.inverse.steps):
+            # The metric has changed so much since the pairs were taken that H is indefinite.
+            self.inverse = InverseHessian.identity(s)
+            self._propose(equations, iterate)
+            return
+        distance, penalty = math.sqrt(abs(square)), _penalty(equations, iterate)
+        length = min(distance, self.radius, _LONGEST * iterate.norm or math.inf)
+        share = length / distance if distance else 1.0
+        slope = -share * (curvature + penalty * iterate.miss**2)
+        self.step = Step(pull.mul_(share), length, distance, chosen, penalty, share**2 * curvature, slope)
+        self.trial = at.unknown.add(s, alpha=share)
+
+
+def _penalty(equations: Equations, iterate: Iterate) -> float:
+    return _PENALTY * equations.problem.end.constrained / (iterate.power or math.inf)
+
+
+def _measure(equations: Equations, at: Evaluation) -> Iterate | None:
+    end, rows = equations.problem.end, torch.stack([at.unknown, at.response])
+    duals = equations.metric(at, rows)
+    square, overlap, power = duals[0] @ rows[0], duals[1] @ rows[0], duals[1] @ rows[1]
+    multiplier = end.multiplier(at.value - overlap, power).nan_to_num(0, 0, 0)
+    defect = rows[0].addcmul_(-multiplier, rows[1]) @ duals[0].addcmul(-multiplier, duals[1])
+    scale = torch.maximum(square, multiplier**2 * power).clamp(min=1e-300)
+    numbers = multiplier, square.abs().sqrt(), power, end.miss(at.value), (defect / scale).abs().sqrt()
+    iterate = Iterate(at, duals, *torch.stack(numbers).tolist())
+    finite = math.isfinite(iterate.residual + iterate.action + iterate.power + iterate.miss * iterate.miss)
+    return iterate if finite else None

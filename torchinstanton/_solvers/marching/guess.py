@@ -1,0 +1,39 @@
+"""The momentum that a guess stands for."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._discretisation.interpolation import interpolate
+from ..._problem.problem import Problem
+from ..method import Guess
+
+# Bare points are cut into at least so many pieces, so that the drift is sampled between them too.
+_PIECES = 64
+
+
+def timed(problem: Problem, guess: Guess) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns finite times, states and momenta. Bare points get those that drive them."""
+    if guess.t is not None and guess.p is not None:
+        finite = guess.t.isfinite()
+        return guess.t[finite], guess.x[finite], guess.p[finite]
+    corners = torch.linspace(-1, 0, len(guess.x), out=guess.x.new_empty(0))
+    shares = torch.linspace(-1, 0, max(len(guess.x), _PIECES + 1), out=guess.x.new_empty(0))
+    x, span = interpolate(corners, guess.x, shares), problem.duration.horizon(0.0)
+    moves, middles, times = x.diff(dim=0), (x[:-1] + x[1:]) / 2, span * shares[1:]
+    drift, noise = problem.dynamics.flow(times, middles), problem.dynamics.covariance(times, middles)
+
+    def norm(rows: Tensor) -> Tensor:
+        return (rows * noise.solve(rows)).sum(-1).clamp(min=0).sqrt()
+
+    # Where H = 0, a path moves as fast as the drift. A given duration is divided equally instead.
+    h = (norm(moves) / norm(drift)).nan_to_num(0, 0, 0)
+    typical = float(h.median()) or 1 / len(h)
+    h = h.clamp(typical / 100, typical * 100)
+    if math.isfinite(problem.duration.length):
+        h = span * shares.diff()
+    p = noise.solve(moves / h[:, None] - drift)
+    t = torch.nn.functional.pad(-h.flip(0).cumsum(0).flip(0), (0, 1))
+    p = torch.cat([p[:1], (p[:-1] + p[1:]) / 2, p[-1:]])
+    return t, x, p
