@@ -6,7 +6,6 @@ from ._fixed_point import fixed_point
 from ._fluctuations.prefactor import PrefactorError
 from ._fluctuations.tail import Expectation, Tail, expectation, tail
 from ._grid import Grid
-from ._solvers.sweeps import ArclengthSweep, TimeSweep
 from ._model import Model, Spectrum
 from ._path_action.action import action, geometric_action
 from ._result import Instanton
@@ -15,6 +14,7 @@ from ._sampling.simulate import simulate
 from ._search.continuation import quasipotential, rate_function
 from ._solve import solve
 from ._solvers.policy import Collocation
+from ._solvers.sweeps import ArclengthSweep, TimeSweep
 
 __all__ = [
     "ArclengthSweep",

@@ -81,7 +81,9 @@ class Tableau:
 
 
 def _sum_column(
-    weights: Sequence[Tensor], stages: list[tuple[tuple[int, *tuple[int | None, ...]], Tensor]], j: int
+    weights: Sequence[Tensor],
+    stages: list[tuple[tuple[int, *tuple[int | None, ...]], Tensor]],
+    j: int,
 ) -> Tensor:
     first, *rest = [(weights[place], p) for row, p in stages if (place := row[j]) is not None]
     total = first[0] * first[1]

@@ -209,7 +209,7 @@ def fourier_basis(
         total = total + spectrum.conj() * torch.fft.rfftn(impulse.reshape(points), dim=axes)
     assert isinstance(total, Tensor)
     symbol = (total / samples).flatten(2).permute(2, 0, 1)
-    rates, mixing = symbol.diagonal(dim1=1, dim2=2), []
+    rates, mixing = symbol.diagonal(dim1=1, dim2=2), list[Tensor]()
     if (symbol - rates.diag_embed()).abs().max() > 16 * rounding * rates.abs().max():
         rates, *mixing = _eigenpairs(symbol, space, rounding)
     return FourierBasis(*_resolved(rates, rounding), False, channels, points, *mixing)

@@ -46,6 +46,7 @@ class Covariance(ABC):
     def amplitude_transpose(self, p: Tensor) -> Tensor:
         """Returns σᵀp, the standard noise whose forcing is a·p."""
 
+    @abstractmethod
     def check(self) -> None:
         """Raises ValueError unless this is a covariance."""
 

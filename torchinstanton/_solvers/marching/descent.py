@@ -51,20 +51,24 @@ class Evaluation(Record):
     """What a forward and a backward march tell about an `unknown`.
 
     Attributes:
-        response: The gradient g.
+        responses: The gradient g, and under a varying covariance also e, as `modes` defines them.
         value: The observable at the end.
-        t, y, adjoint: Times, and the modes of the state and of the adjoint there. The first node
-            is the start, and the last is the end.
+        t, y, adjoints: Times, and the modes of the state and of those adjoints there. The first
+            node is the start, and the last is the end.
         energy: The action of the unknown, if it is known better than as ½⟨u, u⟩.
     """
 
     unknown: Tensor
-    response: Tensor
+    responses: Tensor
     value: Tensor
     t: Tensor
     y: Tensor
-    adjoint: Tensor
+    adjoints: Tensor
     energy: float | None = None
+
+    def gradients(self) -> Tensor:
+        """Returns those of the action and of the observable."""
+        return torch.stack([sum(self.responses[1:], self.unknown), self.responses[0]])
 
 
 class Equations(ABC):
@@ -103,6 +107,10 @@ class Equations(ABC):
         momentum = self.modes.basis.from_modes(adjoint, True)
         return self.problem.start.covariance.amplitude_transpose(momentum)
 
+    def responses(self, forced: Tensor, first: Tensor) -> Tensor:
+        """Returns adjoints as unknowns, given their `forced` modes and all modes at the start."""
+        return self.join(forced, self.start_noise(first))
+
     def zero(self) -> Tensor:
         p = self.modes.zero.new_zeros(1, len(self.times), len(self.modes.index))
         return self.join(p, self.start_noise(self.modes.zero[None]))[0]
@@ -125,7 +133,7 @@ class Equations(ABC):
             # What the linearised noise cannot reach, the nonlinearity still may.
             end = (random * (2 / (random @ respond(random))).sqrt()).nan_to_num(0, 0, 0)
         aimed = self.evaluate(at.unknown, end) if end.any() else None
-        return at.unknown if aimed is None else aimed.response
+        return at.unknown if aimed is None else aimed.responses[0]
 
 
 @dataclass
@@ -133,7 +141,7 @@ class Iterate(Record):
     """An evaluation, and how far it is from a solution.
 
     Attributes:
-        duals: Mu and Mg.
+        duals: M times the `gradients`.
         norm, power: The norm of u, and ⟨g, g⟩.
         miss: The level less the observable.
         residual: The norm of λg − u, relative to that of the larger term.
@@ -150,6 +158,10 @@ class Iterate(Record):
     @property
     def energy(self) -> float:
         return self.norm**2 / 2 if self.at.energy is None else self.at.energy
+
+    def momentum(self, adjoints: Tensor) -> Tensor:
+        """Returns λg − e for anything that is linear in the adjoints, which lie along axis 0."""
+        return sum(-adjoints[1:], self.multiplier * adjoints[0])
 
     @property
     def action(self) -> float:
@@ -273,10 +285,8 @@ class Descent(Record):
         """Updates H with the pair that the trial gives, and returns whether to accept it."""
         old = self.iterate
         assert old is not None
-        metric, g = partial(equations.metric, old.at), new.at.response
         s = new.at.unknown - old.at.unknown
-        products = torch.cat([new.duals @ s, old.duals[1:] @ s])
-        along_u, along_g, along_old = products.tolist()
+        along_u, along_g, old_g = torch.cat([new.duals @ s, old.duals[1:] @ s]).tolist()
         slope = along_u - (step.multiplier + step.penalty * new.miss) * along_g
         if step.length < _SHORT * old.norm:
             accepted = slope < -0.9 * step.slope and new.residual < _GROWTH * old.residual
@@ -284,21 +294,23 @@ class Descent(Record):
             accepted = step.merit(new) < step.merit(old) + 1e-4 * step.slope
         if step.length and old.norm:
             best = new if accepted else old
-            multiplier, normal = best.multiplier, along_g if accepted else along_old
+            multiplier, normal = best.multiplier, along_g if accepted else old_g
             penalty = _penalty(equations, best)
-            change = (old.at.response - g).mul_(multiplier).add_(s)
-            change.add_(best.at.response, alpha=penalty * normal)
-            curvature = step.length**2 - multiplier * (along_g - along_old) + penalty * normal**2
+            changes = new.at.responses - old.at.responses
+            change = sum(changes[1:], s).add(changes[0], alpha=-multiplier)
+            change.add_(best.at.responses[0], alpha=penalty * normal)
+            dual = equations.metric(best.at, s[None])[0]
+            curvature = float(change @ dual)
             if curvature < _LEAST_CURVATURE * step.curvature:
                 share = (1 - _LEAST_CURVATURE) * step.curvature / (step.curvature - curvature)
                 change = step.pull.lerp(change, share)
-            self.inverse = self.inverse.updated(s, change, metric)
+            self.inverse = self.inverse.updated(s, change, partial(equations.metric, best.at))
         return accepted
 
     def _propose(self, equations: Equations, iterate: Iterate) -> None:
         at, metric = iterate.at, partial(equations.metric, iterate.at)
         # The rows are λg − u, which is small near a solution, and g.
-        rows, duals = torch.stack([at.unknown, at.response]), iterate.duals.clone()
+        rows, duals = at.gradients(), iterate.duals.clone()
         for pair in rows, duals:
             pair[0].neg_().add_(pair[1], alpha=iterate.multiplier)
         images = self.inverse.apply(rows, duals, metric)
@@ -318,7 +330,9 @@ class Descent(Record):
         length = min(distance, self.radius, _LONGEST * iterate.norm or math.inf)
         share = length / distance if distance else 1.0
         slope = -share * (curvature + penalty * iterate.miss**2)
-        self.step = Step(pull.mul_(share), length, distance, chosen, penalty, share**2 * curvature, slope)
+        self.step = Step(
+            pull.mul_(share), length, distance, chosen, penalty, share**2 * curvature, slope
+        )
         self.trial = at.unknown.add(s, alpha=share)
 
 
@@ -327,13 +341,22 @@ def _penalty(equations: Equations, iterate: Iterate) -> float:
 
 
 def _measure(equations: Equations, at: Evaluation) -> Iterate | None:
-    end, rows = equations.problem.end, torch.stack([at.unknown, at.response])
+    end, rows = equations.problem.end, at.gradients()
     duals = equations.metric(at, rows)
-    square, overlap, power = duals[0] @ rows[0], duals[1] @ rows[0], duals[1] @ rows[1]
+    own = duals[0] if len(at.responses) == 1 else equations.metric(at, at.unknown[None])[0]
+    square, overlap, power = own @ at.unknown, duals[1] @ rows[0], duals[1] @ rows[1]
     multiplier = end.multiplier(at.value - overlap, power).nan_to_num(0, 0, 0)
     defect = rows[0].addcmul_(-multiplier, rows[1]) @ duals[0].addcmul(-multiplier, duals[1])
     scale = torch.maximum(square, multiplier**2 * power).clamp(min=1e-300)
-    numbers = multiplier, square.abs().sqrt(), power, end.miss(at.value), (defect / scale).abs().sqrt()
+    numbers = (
+        multiplier,
+        square.abs().sqrt(),
+        power,
+        end.miss(at.value),
+        (defect / scale).abs().sqrt(),
+    )
     iterate = Iterate(at, duals, *torch.stack(numbers).tolist())
-    finite = math.isfinite(iterate.residual + iterate.action + iterate.power + iterate.miss * iterate.miss)
+    finite = math.isfinite(
+        iterate.residual + iterate.action + iterate.power + iterate.miss * iterate.miss
+    )
     return iterate if finite else None

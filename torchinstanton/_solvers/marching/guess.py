@@ -22,7 +22,10 @@ def timed(problem: Problem, guess: Guess) -> tuple[Tensor, Tensor, Tensor]:
     shares = torch.linspace(-1, 0, max(len(guess.x), _PIECES + 1), out=guess.x.new_empty(0))
     x, span = interpolate(corners, guess.x, shares), problem.duration.horizon(0.0)
     moves, middles, times = x.diff(dim=0), (x[:-1] + x[1:]) / 2, span * shares[1:]
-    drift, noise = problem.dynamics.flow(times, middles), problem.dynamics.covariance(times, middles)
+    drift, noise = (
+        problem.dynamics.flow(times, middles),
+        problem.dynamics.covariance(times, middles),
+    )
 
     def norm(rows: Tensor) -> Tensor:
         return (rows * noise.solve(rows)).sum(-1).clamp(min=0).sqrt()

@@ -4,8 +4,13 @@ With x = origin + (the state whose modes are y), and a₀ the covariance at the 
 
     ẏ = λy + N(t, y) + a₀p,   N = b(t, x) − λy + (a(t, x) − a₀)p.
 
-The adjoint g, which is p for a multiplier of 1, obeys −ġ = (∇b)ᵀg + ½∂ₓ⟨g, ap⟩. One factor of the
-last term is the given p, which keeps the equation linear.
+The action density is ½⟨p, a₀p⟩ + E, with the excess E = ½⟨p, (a − a₀)p⟩. An adjoint q obeys
+
+    −q̇ = λ̄q + (∇N)ᵀq + c∇E.
+
+With c = 0 and q = ∇O at the end, it is the gradient g of the observable in the forcing. With c = 1
+and q = 0 at the end, it is the part e of the action's gradient that comes from moving the state.
+That vanishes for a constant covariance. The momentum of an instanton is multiplier·g − e.
 """
 
 import math
@@ -31,16 +36,24 @@ class Modes:
     Attributes:
         index: The places of the forced modes.
         rates, weights: The λ of the forced modes, and their weights in the inner product.
+        sources: The c of each adjoint that is needed.
     """
+
+    sources: tuple[float, ...] = (0.0,)
 
     def __init__(self, problem: Problem, index: Tensor | None = None) -> None:
         self.problem, self.basis = problem, problem.basis
         self.zero = self.basis.to_modes(torch.zeros_like(problem.origin))
         self._all = index is None or len(index) == len(self.zero)
-        self.index = torch.arange(len(self.zero), device=self.zero.device) if index is None else index
-        self.rates, self.weights = self.forced(self.basis.rates), self.forced(self.basis.weights).to(self.zero.dtype)
+        self.index = (
+            torch.arange(len(self.zero), device=self.zero.device) if index is None else index
+        )
+        self.rates, self.weights = (
+            self.forced(self.basis.rates),
+            self.forced(self.basis.weights).to(self.zero.dtype),
+        )
         self._origin = problem.origin if problem.origin.any() else None
-        self._no_work = problem.origin.new_zeros(1)
+        self._no_excess = problem.origin.new_zeros(1)
 
     def forced(self, rows: Tensor) -> Tensor:
         return rows if self._all else rows.index_select(-1, self.index)
@@ -67,10 +80,9 @@ class Modes:
         """Returns a(t, x)p for momenta `(batch, nodes, forced)` along one path."""
         return self.apply(p)
 
-    def velocity(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns b + (a − a₀)p, ⟨p, (a − a₀)p⟩, and the field whose gradient drives g."""
-        drift = self.problem.dynamics.drift(t, x)
-        return drift, self._no_work, drift
+    def velocity(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns b + (a − a₀)p, and E."""
+        return self.problem.dynamics.drift(t, x), self._no_excess
 
     def gramian(self, rates: Tensor) -> Operator:
         """Returns the product with Q = ∫ exp(Lτ) a₀ exp(Lᵀτ) dτ, for an L with decaying `rates`."""
@@ -134,11 +146,15 @@ class _Channels(Modes):
         self._blocks = blocks.movedim(0, -1).contiguous()
 
     def apply(self, p: Tensor) -> Tensor:
-        return (self._blocks * p.unflatten(-1, (1, len(self._blocks), -1))).sum(-2).flatten(-2)
+        return (
+            (self._blocks * p.reshape(*p.shape[:-1], 1, len(self._blocks), -1)).sum(-2).flatten(-2)
+        )
 
 
 class _Multiplicative(Modes):
     """The covariance depends on the state or the time."""
+
+    sources = 0.0, 1.0
 
     def apply_along(self, t: Tensor, y: Tensor, p: Tensor) -> Tensor:
         def part(t: Tensor, y: Tensor, p: Tensor) -> tuple[Tensor]:
@@ -147,11 +163,10 @@ class _Multiplicative(Modes):
 
         return self.problem.space.chunked(part, t, y, p.transpose(0, 1))[0].transpose(0, 1)
 
-    def velocity(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def velocity(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         dynamics, momenta = self.problem.dynamics, self.basis.from_modes(p, True)
-        drift, forcing = dynamics.drift(t, x), dynamics.forcing(t, x, momenta)
-        excess = forcing - self.problem.covariance.apply(momenta)
-        return drift + excess, (momenta * excess).sum(-1), drift + forcing / 2
+        excess = dynamics.forcing(t, x, momenta) - self.problem.covariance.apply(momenta)
+        return dynamics.drift(t, x) + excess, (momenta * excess).sum(-1) / 2
 
 
 def modes_of(problem: Problem) -> Modes:

@@ -60,7 +60,9 @@ class _Operation:
 
     @property
     def inputs(self) -> list[_Value]:
-        return [leaf for leaf in _leaves([self.args, *self.kwargs.values()]) if isinstance(leaf, _Value)]
+        return [
+            leaf for leaf in _leaves([self.args, *self.kwargs.values()]) if isinstance(leaf, _Value)
+        ]
 
 
 def _leaves(tree: Any) -> Iterator[Any]:
@@ -81,7 +83,7 @@ class _Recorder(TorchDispatchMode):
     """Lists the operations that PyTorch dispatches. It keeps their tensors alive."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.operations: list[_Operation] = []
         self._values: dict[tuple[Any, ...], _Value] = {}
 
@@ -134,7 +136,9 @@ def _simplified(operations: list[_Operation], inputs: list[_Value]) -> list[_Ope
             continue
         masks = (v in varying and v.sample.dtype == torch.bool for v in operation.inputs)
         dynamic = torch.Tag.dynamic_output_shape in getattr(operation.function, "tags", ())
-        if len(results) < len(operation.results) or (dynamic and (operation.name != "index" or any(masks))):
+        if len(results) < len(operation.results) or (
+            dynamic and (operation.name != "index" or any(masks))
+        ):
             raise UnrecordableError
         if rewritten:
             operation = replace(operation, name="")
@@ -147,7 +151,9 @@ def _simplified(operations: list[_Operation], inputs: list[_Value]) -> list[_Ope
 
 def _layout(value: _Value) -> tuple[Any, ...]:
     sample = value.sample
-    strides = [stride for stride, size in zip(sample.stride(), sample.shape, strict=True) if size > 1]
+    strides = [
+        stride for stride, size in zip(sample.stride(), sample.shape, strict=True) if size > 1
+    ]
     return sample.shape, strides, sample.dtype, sample.device, sample.is_conj(), sample.is_neg()
 
 
@@ -180,8 +186,9 @@ def _with_cheap_transforms(operations: list[_Operation]) -> list[_Operation]:
                 if modes.sample.numel() == result.sample.numel() and _agree(
                     _rescaled(modes.sample, result.sample.shape, scale), result.sample
                 ):
-                    arguments = modes, result.sample.shape, scale
-                    operation = _Operation("", _rescaled, arguments, {}, [result])
+                    operation = _Operation(
+                        "", _rescaled, (modes, result.sample.shape, scale), {}, [result]
+                    )
         kept.append(operation)
     return kept
 
@@ -268,9 +275,9 @@ class Tape:
     """Replays a function, for inputs of the shapes that it was recorded with.
 
     Attributes:
-        forward: Gives the two outputs, followed by what `backward` needs.
+        forward: Gives the outputs, followed by what `backward` needs.
         remember: Gives only the latter.
-        backward: Maps a weight of the differentiated output, and those, to its gradient.
+        backward: Maps weights of the outputs, and those, to the gradient in the first input.
         size: The bytes that `backward` needs.
     """
 
@@ -280,50 +287,51 @@ class Tape:
     size: int
 
 
-def differentiated(function: Function, first: Tensor, *others: Tensor) -> Tape:
-    """Records a function, and the gradient of the last of its outputs in the `first` input.
+def differentiated(function: Function, given: Sequence[Tensor], weights: Sequence[Tensor]) -> Tape:
+    """Records a function at the `given` inputs, and its gradient for these weights of its outputs.
 
     The gradient is in the inner product of `_Transform`, and is wrong for a function that mixes
     modes of different weight. The caller must compare it with autograd's.
     """
     with _Escapes() as escapes, _Recorder() as recorder:
-        results = function(first, *others)
+        results = function(*given)
     if escapes.found:
         raise UnrecordableError
-    inputs, outputs = (_mapped(recorder.value, part) for part in ([first, *others], results))
+    inputs, outputs = (_mapped(recorder.value, part) for part in (given, results))
     operations = _with_cheap_transforms(_simplified(recorder.operations, inputs))
-    replay, weight = _program(operations, inputs, outputs), torch.ones_like(results[-1])
+    replay = _program(operations, inputs, outputs)
     del recorder, operations, inputs, outputs
-    leaf = first.detach().requires_grad_()
+    given = given[0].detach().requires_grad_(), *given[1:]
     with torch.enable_grad(), _Recorder() as recorder:
-        *results, output = replay(leaf, *others)
+        results = replay(*given)
         count = len(recorder.operations)
-        product = pull_back(output, leaf, weight)
+        product = pull_back(results, given[0], weights)
     inputs, outputs, ends = (
-        _mapped(recorder.value, part) for part in ([leaf, *others], results, [weight, product])
+        _mapped(recorder.value, part) for part in (given, results, [*weights, product])
     )
     early = {value for operation in recorder.operations[:count] for value in operation.results}
-    operations = _simplified(recorder.operations, [*inputs, ends[0]])
+    operations = _simplified(recorder.operations, [*inputs, *ends[:-1]])
     forward = [operation for operation in operations if operation.results[0] in early]
-    backward = _needed(operations[len(forward) :], ends[1:])
+    backward = _needed(operations[len(forward) :], ends[-1:])
     known = {*inputs, *(value for operation in forward for value in operation.results)}
     saved = list(dict.fromkeys(v for operation in backward for v in operation.inputs if v in known))
     return Tape(
         _program(forward, inputs, [*outputs, *saved]),
         _program(forward, inputs, saved),
-        _program(backward, [ends[0], *saved], ends[1:]),
+        _program(backward, [*ends[:-1], *saved], ends[-1:]),
         sum(value.sample.nbytes for value in saved),
     )
 
 
-def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
-    """Returns the gradient of Σ weights·output.
+def pull_back(outputs: Sequence[Tensor], x: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    """Returns the gradient of Σ weights·outputs.
 
     It calls autograd's engine directly. The checks of `torch.autograd.grad` import SymPy, and
     cost a third of the product on a small field.
     """
-    if not output.requires_grad:
+    pairs = [pair for pair in zip(outputs, weights, strict=True) if pair[0].requires_grad]
+    if not pairs:
         return torch.zeros_like(x)
     engine = torch.autograd.Variable._execution_engine
-    (product,) = engine.run_backward((output,), (weights,), True, False, (x,), True, False)
+    (product,) = engine.run_backward(*zip(*pairs, strict=True), True, False, (x,), True, False)
     return torch.zeros_like(x) if product is None else product

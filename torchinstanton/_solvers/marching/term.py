@@ -31,22 +31,22 @@ class Term:
         self._tapes: dict[int, Term] = {}
 
     def evaluate(self, y: Tensor, t: Tensor, p: Tensor, remember: bool = False) -> Sequence[Tensor]:
-        """Returns N and ⟨p, (a − a₀)p⟩, followed by what `transpose` needs if asked for."""
+        """Returns N and E, followed by what `transpose` needs if asked for."""
         with torch.set_grad_enabled(remember):
             x = self.modes.states(y).requires_grad_(remember)
-            velocity, work, field = self.modes.velocity(t, x, p)
-        return self._less_linear(velocity, y), work, x, field
+            velocity, excess = self.modes.velocity(t, x, p)
+        return self._less_linear(velocity, y), excess, x, velocity, excess
 
     def remember(self, y: Tensor, t: Tensor, p: Tensor) -> Sequence[Tensor]:
         with torch.enable_grad():
             x = self.modes.states(y).requires_grad_()
-            return x, self.modes.velocity(t, x, p)[2]
+            return x, *self.modes.velocity(t, x, p)
 
-    def transpose(self, remembered: Sequence[Tensor], g: Tensor) -> Tensor:
-        """Returns the nonlinear term of the adjoint equation."""
-        basis, (x, field) = self.modes.basis, remembered
-        product = basis.to_modes(pull_back(field, x, basis.from_modes(g, True)), True)
-        return product.addcmul(self._conjugates, g, value=-1)
+    def transpose(self, remembered: Sequence[Tensor], c: Tensor, q: Tensor) -> Tensor:
+        """Returns (∇N)ᵀq + c∇E."""
+        basis, (x, *outputs) = self.modes.basis, remembered
+        product = pull_back(outputs, x, (basis.from_modes(q, True), c))
+        return basis.to_modes(product, True).addcmul(self._conjugates, q, value=-1)
 
     def taped(self, batch: int) -> "Term":
         """Returns the term for exactly `batch` states from a tape, or else itself."""
@@ -58,9 +58,8 @@ class Term:
         modes, problem = self.modes, self.modes.problem
 
         def function(y: Tensor, t: Tensor, p: Tensor) -> tuple[Tensor, ...]:
-            velocity, work, field = modes.velocity(t, modes.states(y), p)
-            slope = self._less_linear(velocity, y)
-            return slope, work, slope if field is velocity else self._less_linear(field, y)
+            velocity, excess = modes.velocity(t, modes.states(y), p)
+            return self._less_linear(velocity, y), excess
 
         def probe(seed: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             x, p = problem.space.random(2, batch, problem.space.size, seed=seed)
@@ -71,14 +70,15 @@ class Term:
 
         # The user may guard a domain that the probes leave, or use operations that have no replay.
         with suppress(UnrecordableError, RuntimeError, ValueError, TypeError, AssertionError):
-            taped = _Taped(self, differentiated(function, *probe(2)[:3]), batch)
-            *arguments, g = probe(3)
+            y, t, p, g = probe(2)
+            taped = _Taped(self, differentiated(function, (y, t, p), (g, t.clone())), batch)
+            y, t, p, g = probe(3)
             (slope, _, *graph), (other, _, *saved) = (
-                term.evaluate(*arguments, remember=True) for term in (self, taped)
+                term.evaluate(y, t, p, remember=True) for term in (self, taped)
             )
             pairs = (
-                (slope, other, arguments[0]),
-                (self.transpose(graph, g), taped.transpose(saved, g), g),
+                (slope, other, y),
+                (self.transpose(graph, t, g), taped.transpose(saved, t, g), g),
             )
             slack, fastest = _AGREEMENT * problem.rounding, self.rates.abs().max()
             if all((a - b).norm() <= slack * (a.norm() + fastest * v.norm()) for a, b, v in pairs):
@@ -100,5 +100,5 @@ class _Taped(Term):
     def remember(self, y: Tensor, t: Tensor, p: Tensor) -> Sequence[Tensor]:
         return self._tape.remember(y, t, p)
 
-    def transpose(self, remembered: Sequence[Tensor], g: Tensor) -> Tensor:
-        return self._tape.backward(g, *remembered)[0]
+    def transpose(self, remembered: Sequence[Tensor], c: Tensor, q: Tensor) -> Tensor:
+        return self._tape.backward(q, c, *remembered)[0]

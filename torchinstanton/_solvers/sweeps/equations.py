@@ -91,12 +91,14 @@ class FromStart(Equations):
         if y is None:
             return None
         value, slope = self.problem.end.observe(modes.states(y[-1]))
-        g = self._backward(p, y, modes.basis.to_modes(slope if end is None else end, True), guesses[1])
-        if g is None:
-            return None
-        forced = modes.without_rounding(modes.forced(g).clone())
-        response = self.join(forced[None], self.start_noise(g[:1]))[0]
-        return Evaluation(unknown, response, value, self.times, y, g)
+        ends = modes.basis.to_modes(slope if end is None else end, True), modes.zero
+        rows = y.new_empty(guesses[1].shape)
+        for c, last, guess, q in zip(modes.sources, ends, guesses[1], rows, strict=False):
+            if not self._backward(p, y, c, last, guess, q):
+                return None
+        forced = modes.forced(rows).clone()
+        modes.without_rounding(forced[0])
+        return Evaluation(unknown, self.responses(forced, rows[:, 0]), value, self.times, y, rows)
 
     def entry(self, p: Tensor) -> Tensor:
         """Returns the state that the forcing before the first node has built up."""
@@ -116,7 +118,11 @@ class FromStart(Equations):
         return self.modes.gramian(early_rates(self.modes, self.times[0]))
 
     def _forward(self, p: Tensor, first: Tensor, guess: Tensor) -> Tensor | None:
-        modes, y, windows = self.modes, guess.new_empty(guess.shape), Windows(self.term, self.accuracy)
+        modes, y, windows = (
+            self.modes,
+            guess.new_empty(guess.shape),
+            Windows(self.term, self.accuracy),
+        )
         earlier, later, *_ = self._forcing_weights
 
         def slope(term: Term, t: Tensor, p: Tensor) -> Operator:
@@ -133,27 +139,34 @@ class FromStart(Equations):
             y[nodes], first = rows, rows[-1]
         return y
 
-    def _backward(self, p: Tensor, y: Tensor, last: Tensor, guess: Tensor) -> Tensor | None:
-        g, windows = torch.empty_like(y), Windows(self.term, self.accuracy)
+    def _backward(
+        self, p: Tensor, y: Tensor, c: float, last: Tensor, guess: Tensor, q: Tensor
+    ) -> bool:
+        """Fills `q` with the adjoint that ends at `last`. Returns False after a blow-up."""
+        windows, source = Windows(self.term, self.accuracy), torch.full_like(self.times, c)
 
-        def slope(term: Term, y: Tensor, t: Tensor, p: Tensor) -> Operator:
-            return partial(term.transpose, term.remember(y, t, p))
+        def slope(term: Term, y: Tensor, t: Tensor, p: Tensor, c: Tensor) -> Operator:
+            return partial(term.transpose, term.remember(y, t, p), c)
 
         for low, high in reversed(self._blocks):
             nodes = slice(low, high + 1)
             weights = [weight.flip(0).conj_physical_() for weight in self._weights(low, high)]
-            known = [rows[nodes].flip(0) for rows in (y, self.times, p)]
+            known = [rows[nodes].flip(0) for rows in (y, self.times, p, source)]
             steps = Steps(self.scheme.tableau, weights, None, known, slope)
             if (rows := windows.march(steps, last, guess[nodes].flip(0))) is None:
-                return None
-            g[nodes], last = rows.flip(0), rows[-1]
-        return g
+                return False
+            q[nodes], last = rows.flip(0), rows[-1]
+        return True
 
-    def _guesses(self) -> list[Tensor]:
+    def _guesses(self) -> tuple[Tensor, Tensor]:
+        """Returns the previous state and adjoints at these times."""
         if (old := self.previous) is None:
-            return [self.modes.zero.expand(len(self.times), -1)] * 2
-        same = old.t.shape == self.times.shape and old.t.equal(self.times)
-        return [rows if same else interpolate(old.t, rows, self.times, 3) for rows in (old.y, old.adjoint)]
+            rest = self.modes.zero.expand(len(self.modes.sources), len(self.times), -1)
+            return rest[0], rest
+        if old.t.shape == self.times.shape and old.t.equal(self.times):
+            return old.y, old.adjoints
+        y, *adjoints = (interpolate(old.t, rows, self.times, 3) for rows in (old.y, *old.adjoints))
+        return y, torch.stack(adjoints)
 
     def _tabulate(self, rule: Callable[[Tensor], list[Tensor]], h: Tensor) -> list[Tensor]:
         # A product of a real and a complex tensor would convert the real one every time.
@@ -179,7 +192,13 @@ class FromStart(Equations):
             decay = z.real.clamp(max=0) * (basis.condition < _MOST_SKEWED)
             unit = self.scheme.rule(z, decay, (basis.slowest_decay or 0) * h)
             earlier, later, lag = (h * weight for weight in unit)
-            return [earlier, later, lag, (earlier - lag * z.exp()).conj_physical(), later.conj_physical()]
+            return [
+                earlier,
+                later,
+                lag,
+                (earlier - lag * z.exp()).conj_physical(),
+                later.conj_physical(),
+            ]
 
         return self._tabulate(rule, self._h)
 

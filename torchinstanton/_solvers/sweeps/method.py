@@ -169,7 +169,7 @@ class _Sweep(Method[Sweeping]):
         equations, iterate = self._current(problem, state), state.descent.iterate
         if iterate is None:
             rest, zero = equations.modes.zero.expand(len(state.t), -1), equations.zero()
-            at = Evaluation(zero, zero, zero.new_zeros(()), state.t, rest, rest)
+            at = Evaluation(zero, zero, zero.new_zeros(()), state.t, rest, rest[None])
             iterate = Iterate(at, zero, 0.0, 0.0, 0.0, 0.0, 1.0)
         return self._solution(equations.on(iterate.at.t), iterate, state)
 
@@ -203,7 +203,10 @@ class _Sweep(Method[Sweeping]):
         """Goes on to the next mesh."""
         ladder, rungs, iterate = state.ladder[1:], state.rungs, state.descent.iterate
         if converged and iterate is not None:
-            rungs = [*rungs[-2:], Rung(state.ladder[0], iterate.action, state.t, state.descent.trial)]
+            rungs = [
+                *rungs[-2:],
+                Rung(state.ladder[0], iterate.action, state.t, state.descent.trial),
+            ]
             state.fallback, state.fallback_t = state.descent, state.t
         if len(ladder) == 1 and len(rungs) < 2:
             # With one other mesh, the two actions could agree by chance.
@@ -215,7 +218,9 @@ class _Sweep(Method[Sweeping]):
         if len(rungs) > 1 and rungs[-2].steps < rungs[-1].steps < steps:
             # Richardson extrapolation, not to the limit but to the error that the new mesh has.
             earlier, order = rungs[-2], SCHEMES[self.scheme].tableau.order
-            coarser, finer = ((rungs[-1].steps / count) ** order for count in (earlier.steps, steps))
+            coarser, finer = (
+                (rungs[-1].steps / count) ** order for count in (earlier.steps, steps)
+            )
             gained = source.trial - _transfer(equations.on(earlier.t), t, earlier.unknown[None])[0]
             source.trial = source.trial + gained * ((1 - finer) / (coarser - 1))
         path = source.iterate and (source.iterate.at.t, source.iterate.at.y)
@@ -262,23 +267,30 @@ def _finite_nodes(modes: Modes, iterate: Iterate, state: Sweeping, error: float)
     """Returns the iterate as a solution, given the absolute `error` that its mesh leaves."""
     problem, at, residual = modes.problem, iterate.at, iterate.residual
     (x,) = problem.space.chunked(lambda y: (modes.states(y),), at.y)
-    (p,) = problem.space.chunked(lambda g: (modes.basis.from_modes(g, True),), at.adjoint)
+    (p,) = problem.space.chunked(
+        lambda q: (modes.basis.from_modes(iterate.momentum(q.transpose(0, 1)), True),),
+        at.adjoints.transpose(0, 1),
+    )
     # The action of an event is stationary, so its error is of higher order in the residual.
     unconverged = 10 * residual * (residual + 0.01 if problem.end.constrained else 1)
     # A poor mesh can overstate the action, which would understate the relative error.
     actions = iterate.action, *(rung.action for rung in state.rungs[-2:])
     least = min(filter(None, map(abs, actions)), default=0.0)
-    estimate = (error / least if least else 0.0) + unconverged + 4 * len(x) ** 0.5 * problem.rounding
+    estimate = (
+        (error / least if least else 0.0) + unconverged + 4 * len(x) ** 0.5 * problem.rounding
+    )
     weights = pad(at.t.diff() / 2, (1, 0)) + pad(at.t.diff() / 2, (0, 1))
     multiplier = iterate.multiplier
-    return Solution(x, multiplier * p, at.t.clone(), weights, iterate.action, multiplier, estimate)
+    return Solution(x, p, at.t.clone(), weights, iterate.action, multiplier, estimate)
 
 
 def _earlier_action(equations: FromStart, iterate: Iterate) -> tuple[float, float]:
     """Returns the action of the linearised path before the first node, and its density there."""
     modes = equations.modes
-    p = iterate.multiplier * modes.forced(iterate.at.adjoint[:1])
-    action, density = (float(modes.dot(p, f)) / 2 for f in (equations.stationary_response(p), modes.apply(p)))
+    p = modes.forced(iterate.momentum(iterate.at.adjoints[:, :1]))
+    action, density = (
+        float(modes.dot(p, f)) / 2 for f in (equations.stationary_response(p), modes.apply(p))
+    )
     return action, density
 
 
@@ -369,7 +381,9 @@ class TimeSweep(_Sweep):
 
     def refusal(self, problem: Problem) -> str:
         duration = problem.duration.length
-        if (refusal := super().refusal(problem)) or not -self.t_min * (1 + 1e-12) < duration < math.inf:
+        if (refusal := super().refusal(problem)) or not -self.t_min * (
+            1 + 1e-12
+        ) < duration < math.inf:
             return refusal
         return (
             f"t_min={self.t_min:g} leaves out part of duration={duration:g}. "

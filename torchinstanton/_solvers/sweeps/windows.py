@@ -62,11 +62,15 @@ class Steps:
             results.append(y := self.tableau.step(own, y, _at_ends(ends), kick))
         torch.cat(results, out=rows[1:])
 
-    def relax(self, term: Term, rows: Tensor, first: int, accuracy: float, most: int) -> tuple[int, int]:
+    def relax(
+        self, term: Term, rows: Tensor, first: int, accuracy: float, most: int
+    ) -> tuple[int, int]:
         """Improves the guess `rows` in place. Returns the steps that settled, and the passes."""
         count = len(rows) - 1
         spans = [slice(first + j, first + j + count) for j in range(len(self.tableau.nodes))]
-        ends = _at_ends([self.slope(term, *(values[span] for values in self.nodes)) for span in spans])
+        ends = _at_ends(
+            [self.slope(term, *(values[span] for values in self.nodes)) for span in spans]
+        )
         weights = [weight[spans[0]] for weight in self.weights]
         kicks = None if self.kicks is None else self.kicks[spans[0]]
         recurrence = Recurrence(weights[0])
