@@ -16,6 +16,7 @@ COMMANDS = {
     "compare": "Run several methods on one problem, and print a table.",
     "scan": "Solve for each value of a config entry, on one process or many.",
     "tail": "Draw the probability of an Event against its value, and check it by sampling.",
+    "rate": "Draw the mean time of a transition against the noise, and check it by simulation.",
     "reproduce": "Make the figures of the paper, and measure its claims.",
     "learn": "Fit a network to trajectories, and compare its instanton with the true one.",
 }

@@ -20,7 +20,7 @@ _FIGURES = (
     "burgers-spacetime",
     "error-vs-seconds",
 )
-_LIST_FLAGS = ("--values", "--scan.values", "--tail.values", "--eps", "--tail.eps")
+_LIST_FLAGS = ("--values", "--scan.values", "--tail.values", "--eps", "--tail.eps", "--rate.eps")
 
 
 def _solve(parser: Parser, argv: list[str]) -> None:
@@ -75,6 +75,20 @@ def _tail(parser: Parser, argv: list[str]) -> None:
     from ._tail import tail
 
     tail(problem, claim, **config["tail"])
+
+
+def _rate(parser: Parser, argv: list[str]) -> None:
+    add_problem(parser)
+    add = _section(parser, "rate")
+    add("eps", list[float], "The noise strengths, as in --eps 0.2 0.1.", required=True)
+    add("samples", int, "Trajectories at each eps; 0 for none.", default=1000)
+    add("max_steps", int, "The most time steps of a trajectory.", default=50_000)
+    add("seed", int, "The seed of the trajectories.", default=0)
+    config, claim = _parse_problem(parser, argv, "rate.csv")
+    problem = build(parser, config)
+    from ._rate import rate
+
+    rate(problem, claim, **config["rate"])
 
 
 def _reproduce(parser: Parser, argv: list[str]) -> None:

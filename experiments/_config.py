@@ -23,8 +23,8 @@ from ._yaml import Config, config_text, read_config
 
 CASES = {path.stem: path for path in sorted((Path(__file__).parent / "cases").glob("*.yaml"))}
 # One file can serve several commands. Each ignores the sections of the others.
-_SECTIONS = ("compare", "scan", "tail", "method")
-_OWN_GROUPS = ("compare", "scan", "tail", "end", "init_args")
+_SECTIONS = ("compare", "scan", "tail", "rate", "method")
+_OWN_GROUPS = ("compare", "scan", "tail", "rate", "end", "init_args")
 _ENDS: dict[str, Any] = {end.__name__: end for end in (ti.Momentum, ti.Cost, ti.Event, ti.Point)}
 _State = float | list | str | None  # type: ignore[type-arg]
 _Function = list | dict | str | None  # type: ignore[type-arg]

@@ -65,12 +65,12 @@ def tail(
     rows: list[Row] = []
     for strength in eps if tails else ():
         ends = observe(problem["start"][None][:0])
-        with _sampling(failures, f"Direct samples at eps = {strength:g}"):
+        with sampling(failures, f"Direct samples at eps = {strength:g}"):
             if direct_samples:
                 ends = observe(_ends(problem, tails, strength, direct_samples, seed))
         for value, result in tqdm(tails.items(), f"sampling at eps = {strength:g}"):
             row = {"eps": strength, "value": value} | _asymptotic(result, strength)
-            with _sampling(failures, f"Samples at eps = {strength:g}, value = {value:g}"):
+            with sampling(failures, f"Samples at eps = {strength:g}, value = {value:g}"):
                 row |= _importance(result, strength, samples, seed)
             rows.append(row | _direct(ends >= value if result.upper else ends <= value))
     if rows:
@@ -84,7 +84,7 @@ def tail(
 
 
 @contextmanager
-def _sampling(failures: list[str], what: str) -> Iterator[None]:
+def sampling(failures: list[str], what: str) -> Iterator[None]:
     """Names the entry in its warnings. A blow-up costs that entry, and not the whole table."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)

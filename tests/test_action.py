@@ -58,6 +58,13 @@ def test_timed_action_of_a_straight_line_is_exact():
     assert ti.action(ti.Model(lambda x: -x, 4.0), 2 * t, t).item() == pytest.approx(7 / 6)
 
 
+def test_a_driven_model_reads_the_paths_own_clock():
+    model, t = ti.Model(lambda t, x: t[:, None] + 0 * x, time_dependent=True), line(1, 2, 5)
+    assert ti.action(model, 0 * t[:, None], t).item() == pytest.approx(7 / 6)
+    with pytest.raises(ValueError, match="depends on time"):
+        ti.geometric_action(model, t[:, None])
+
+
 def test_a_path_may_start_at_minus_infinity_from_a_fixed_point_only():
     t = torch.cat([line(0, 0, 1) - math.inf, line(-3, 0, 40)])
     model = ti.Model(lambda x: -x)

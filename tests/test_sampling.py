@@ -49,6 +49,34 @@ def test_a_linear_system_covers_the_gaussian_tail_at_one_in_a_trillion(value, du
     assert_covers(tail.sample(eps), 1e-12)
 
 
+def test_a_driven_system_from_a_random_start_has_its_gaussian_tail():
+    # From t = 1 to 2 the relaxation rate 2t integrates to 3.
+    model = ti.Model(lambda t, x: t[:, None] * (4 - 2 * x), 0.5, time_dependent=True)
+    start, decay = ti.Gaussian(zeros(1) + 1, 30), math.exp(-3)
+    mean = 2 - decay
+    variance = 30 * decay**2 + 0.5 * integrate.quad(lambda t: math.exp(2 * t * t - 8), 1, 2)[0]
+    tail = ti.tail(model, start, ti.Event(first, 3), duration=1, end_time=2)
+    assert tail.prefactor == pytest.approx(math.sqrt(variance) / (3 - mean), rel=1e-4)
+    assert_covers(tail.sample(0.2), stats.norm.sf(3, mean, math.sqrt(0.2 * variance)))
+    t, x = ti.simulate(model, start, 0.2, 1, samples=5000, frames=1, steps=50, end_time=2)
+    assert t.tolist() == [1, 2]
+    assert x.mean((1, 2)).tolist() == pytest.approx([1, mean], rel=0.1)
+    assert x[-1].mean().item() == pytest.approx(mean, abs=0.01)
+    assert x.var((1, 2)).tolist() == pytest.approx([6, 0.2 * variance], rel=0.07)
+
+
+@pytest.mark.slow
+def test_a_stratonovich_model_has_its_own_prefactor_and_samples():
+    class Growth:
+        noise_type, sde_type = "diagonal", "stratonovich"
+        f, g = staticmethod(lambda t, x: 0 * x), staticmethod(lambda t, x: x)
+
+    # log x is normal, with the mean 0 and the variance ε.
+    tail = ti.tail(ti.Model.from_sde(Growth()), zeros(1) + 1, ti.Event(first, math.e), duration=1)
+    assert tail.prefactor == pytest.approx(1, rel=1e-3)
+    assert_covers(tail.sample(0.1, 4000), stats.norm.sf(1 / math.sqrt(0.1)))
+
+
 def test_ten_thousand_samples_of_the_planar_case_reach_five_percent(planar):
     sampled = planar.sample(0.5, 10_000, 0)
     assert sampled.relative_bias < sampled.standard_error / sampled.estimate < 0.05

@@ -75,6 +75,16 @@ def test_seed_repeats_the_paths_and_leaves_the_global_generator_alone(device):
     assert first.t.tolist() == [0, 0.5, 1, 1.5, 2]
 
 
+def test_complex_states_and_lists_go_to_the_models_device():
+    model = ti.Model(lambda z: 1j * z)
+    end = ti.simulate(model, [1 + 0j], 0, math.pi / 2, frames=1).x[-1]
+    assert end.item() == pytest.approx(1j)
+    with torch.device("meta"):
+        network = ti.Model(torch.nn.Linear(1, 1, device="cpu"))
+        assert ti.simulate(network, [0.0], 0.1, 0.1, frames=1).x.device.type == "cpu"
+        assert ti.action(network, [[0.0], [1.0]], [0, 1]).device.type == "cpu"
+
+
 def test_too_few_steps_and_blow_ups_are_reported(device):
     start = tensor([0.0], device)
     with pytest.warns(RuntimeWarning, match="do not resolve"):

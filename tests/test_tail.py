@@ -6,7 +6,7 @@ import warnings
 
 import pytest
 import torch
-from scipy import linalg
+from scipy import integrate, linalg, stats
 
 import torchinstanton as ti
 from torchinstanton import models
@@ -249,6 +249,39 @@ def test_state_dependent_noise_on_a_large_state_has_its_prefactor():
     model = ti.Model(lambda x: 0 * x, diffusion=lambda x: x)
     tail = ti.tail(model, zeros(200) + 1, ti.Event(first, math.e**2), duration=1)
     assert tail.prefactor == pytest.approx(1 / (2 * math.e), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_three_dimensional_flow_has_the_gaussian_prefactor_in_the_linear_limit():
+    model = models.NavierStokes3D(12, cutoff=2.1)
+    tail = ti.tail(model, zeros(3, 12, 12, 12), ti.Event(model.strain(), -1e-3), duration=1)
+    assert tail.prefactor == pytest.approx(1 / math.sqrt(2 * tail.exponent), rel=1e-3)
+
+
+def test_breitungs_formula_without_dynamics():
+    # Problem RP22 of otbenchmark.
+    def margin(x):
+        return x.sum(1) / math.sqrt(2) - 0.1 * (x[:, 0] - x[:, 1]) ** 2
+
+    start = ti.Gaussian(zeros(2), 1)
+    tail = ti.tail(ti.Model(lambda x: 0 * x, 0), start, ti.Event(margin, 2.5), duration=1)
+    assert_tail(tail, 3.125, 2.5, 1 / (2.5 * math.sqrt(2)))
+    exact = integrate.quad(lambda v: stats.norm.pdf(v) * stats.norm.sf(2.5 + 0.2 * v * v), -9, 9)[0]
+    sampled = tail.sample(1.0)
+    assert abs(sampled.estimate - exact) < 3.5 * sampled.standard_error < 0.1 * exact
+
+
+@pytest.mark.slow
+def test_a_random_field_without_noise_has_breitungs_prefactor():
+    spectrum, grid = ti.Spectrum(lambda k: 1.0 * (k < 8.5)), ti.Grid(200, math.tau)
+    event = ti.Event(lambda u: u[:, 0] - u[:, 100] ** 2 / 2, 1)
+    model = ti.Model(lambda u: 0 * u, 0, grid=grid)
+    tail = ti.tail(model, ti.Gaussian(zeros(200), spectrum), event, duration=1)
+    # The two values that matter are jointly normal.
+    pair = ti.Gaussian(zeros(2), tensor([[17, 1], [1, 17]]) / math.tau)
+    event = ti.Event(lambda x: x[:, 0] - x[:, 1] ** 2 / 2, 1)
+    small = ti.tail(ti.Model(lambda x: 0 * x, 0), pair, event, duration=1)
+    assert_tail(tail, small.exponent, small.instanton.multiplier, small.prefactor)
 
 
 def test_wrong_arguments_are_named():

@@ -4,6 +4,7 @@ from ._ends import Cost, Event, Gaussian, Momentum, Point
 from ._errors import ConvergenceError
 from ._fixed_point import fixed_point
 from ._fluctuations.prefactor import PrefactorError
+from ._fluctuations.rate import Rate, transition_rate
 from ._fluctuations.tail import Expectation, Tail, expectation, tail
 from ._grid import Grid
 from ._model import Model, Spectrum
@@ -31,6 +32,7 @@ __all__ = [
     "Momentum",
     "Point",
     "PrefactorError",
+    "Rate",
     "Spectrum",
     "Tail",
     "TimeSweep",
@@ -43,4 +45,5 @@ __all__ = [
     "simulate",
     "solve",
     "tail",
+    "transition_rate",
 ]

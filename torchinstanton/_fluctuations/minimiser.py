@@ -142,9 +142,14 @@ class Minimiser:
         others = (image.apply(path, origin).p for image in self.images[1:])
         return min((self._cost(path.p - p) for p in others), default=math.inf)
 
+    @property
+    def halfway(self) -> Tensor:
+        """The time by which half of the action is spent."""
+        return self._midpoint[0]
+
     @cached_property
     def _midpoint(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The time by which half of the action is spent, and x and p then."""
+        """That time, and x and p then."""
         times, spent = self.path.t.flatten(), self.spent
         later = int((spent < spent[-1] / 2).sum().clamp(1, len(times) - 1))
         # The running sum counts each point's weight whole, so it belongs between two points.

@@ -28,7 +28,8 @@ from .._solve import solve
 from .minimiser import MOST_IMAGES, Minimiser
 from .prefactor import OBSTACLES, PrefactorError, doubts_about, end_determinant, weigh
 
-_NOTABLE_SHARE = 0.05
+# A term that the leading order leaves out is reported from this share on.
+NOTABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +58,7 @@ class _Asymptotics:
     def _log_weight(self, eps: float) -> float:
         lowest = self._minimisers[0]
         gaps = [m.exponent - lowest.exponent for m in self._minimisers if not m.ties(lowest)]
-        if gaps and math.exp(-gaps[0] / eps) > _NOTABLE_SHARE:
+        if gaps and math.exp(-gaps[0] / eps) > NOTABLE_SHARE:
             warnings.warn(
                 f"Another path costs only {gaps[0]:.3g} more than the instanton. It matters at "
                 f"eps={eps:g}, and the leading order leaves it out.",
@@ -65,7 +66,7 @@ class _Asymptotics:
                 stacklevel=3,
             )
         # Halfway between two images, the action is higher by a quarter of their separation.
-        if self.multiplicity > 2 and math.exp(-self._separation / 4 / eps) > _NOTABLE_SHARE:
+        if self.multiplicity > 2 and math.exp(-self._separation / 4 / eps) > NOTABLE_SHARE:
             warnings.warn(
                 f"At eps={eps:g} the fluctuations of the {self.multiplicity} paths that tie "
                 "overlap, so their sum is too large. Use Tail.sample. For an extreme over a grid, "
