@@ -59,6 +59,10 @@ CASES = [
     Case("tail-planar", "tails", "planar", {"tail": True}, 0.32295),
     Case("tail-kdv", "tails", "kdv", {"tail": True}, 0.01079),
     Case("tail-burgers", "tails", "burgers", {"value": -3, "points": 512, "tail": True}),
+    # Each leads to the mirror image of its start.
+    Case("rate-maier-stein", "rates", "maier_stein", {"beta": 3, "rate": True}, 1 / 1.163097),
+    Case("rate-underdamped", "rates", "underdamped", {"rate": True}, 0.1391065),
+    Case("rate-droplet", "rates", "allen_cahn", {"length": 10, "rate": True}, 7.64517),
     *(
         Case(f"navier-stokes-{n}", "navier-stokes", "navier_stokes", {"points": n})
         for n in (64, 128)

@@ -65,6 +65,7 @@ def time_library(case: Case, device: str, tols: tuple[float | None, ...]) -> lis
 
     arguments = dict(case.arguments)
     is_tail = arguments.pop("tail", False)
+    is_rate = arguments.pop("rate", False)
 
     def call(tol: float | None) -> Outcome:
         with torch.device(device):
@@ -72,6 +73,9 @@ def time_library(case: Case, device: str, tols: tuple[float | None, ...]) -> lis
         if is_tail:
             tail = ti.tail(event=posed.pop("end"), **posed)
             path, value, error = tail.instanton, tail.prefactor, tail.error_estimate
+        elif is_rate:
+            rate = ti.transition_rate(**posed | {"end": -posed["start"]})
+            path, value, error = rate.instanton, rate.prefactor, rate.error_estimate
         else:
             path = ti.solve(**posed)
             value, error = path.action.item(), path.error_estimate

@@ -1,5 +1,6 @@
 """The problems that the library is timed on. Each gives the arguments of `ti.solve`."""
 
+import math
 from typing import Any
 
 import torch
@@ -90,5 +91,5 @@ def finite_duration() -> Arguments:
     return _posed(ti.Model(lambda x: -x), [0], ti.Point([2]), duration=1)
 
 
-def allen_cahn() -> Arguments:
-    return _posed(models.AllenCahn(), torch.ones(64), ti.Point(torch.zeros(64).double()))
+def allen_cahn(length: float = math.pi) -> Arguments:
+    return _posed(models.AllenCahn(64, length), torch.ones(64), ti.Point(torch.zeros(64).double()))

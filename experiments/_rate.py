@@ -97,7 +97,6 @@ def _figure(rows: list[Row], result: ti.Rate) -> Figure:
     inverse = torch.linspace(*ends, 100, dtype=torch.float64, device="cpu")
     logs = result.exponent * inverse + result.power * inverse.log() - math.log(result.prefactor)
     ax.plot(inverse, logs / math.log(10), label="formula")
-    ax.plot(inverse, result.exponent * inverse / math.log(10), ":", c="C0", label="exp(S/ε) alone")
     if direct := [row for row in rows if "direct" in row]:
         places, heights = [1 / r["eps"] for r in direct], [math.log10(r["direct"]) for r in direct]
         bars = [row["direct_error"] / row["direct"] / math.log(10) for row in direct]

@@ -279,6 +279,7 @@ def test_wrong_arguments_are_named(end, options, cause):
         ti.transition_rate(DOUBLE_WELL, [-1.0], end, **options)
 
 
+@pytest.mark.slow
 def test_the_command_compares_the_formula_with_simulation(tmp_path):
     flags = "--model.beta 1 --eps 0.25 1e-3 --samples 400 --max_steps 3000 --out"
     assert main(["rate", "maier-stein", *flags.split(), str(tmp_path)]) == 0

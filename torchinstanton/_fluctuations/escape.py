@@ -138,7 +138,7 @@ def _first_step(
 ) -> Escape:
     space, (node, point) = problem.space, _locate(problem, passage)
     x, p, t = (values[: node + 1].detach() for values in (passage.x, passage.p, passage.t))
-    climb = {"guess": replace(passage, x=x, p=p, t=t, _edges=None), "method": None}
+    climb: dict[str, Any] = {"guess": replace(passage, x=x, p=p, t=t, _edges=None), "method": None}
     result = solve(model, well, Point(space.unflatten(point)), **options | climb)
     with solver_mode():
         saddle, minimiser = Saddle.at(problem, point), Minimiser.of(problem, result)

@@ -30,6 +30,8 @@ _PRODUCT_TOLERANCE = 2e-5
 _BLOCK, _MOST_VECTORS, _MOST_BYTES = 8, 768, 2**30
 # Products with A times the numbers on the path. It bounds the time to a few minutes of one core.
 _MOST_WORK = 2**27
+# A path of more numbers begins on every other edge, which halves the work and loses some accuracy.
+_LARGE_PATH = 2**21
 # The meshes, as the pieces of each of the path's intervals and their Gauss points.
 _LEVELS = (1, 3), (1, 5), (2, 5), (4, 5), (8, 5)
 # Eigenvalues of this size are followed from one mesh to the next, and the others are probed.
@@ -96,7 +98,8 @@ class _Sketch:
 
 def fredholm_determinant(minimiser: Minimiser) -> Determinant:
     """Refines the mesh until the change is small, or lost in the scatter of the probes."""
-    edges = minimiser.edges(RELAXATION_TIMES)
+    large = minimiser.path.x.numel() > _LARGE_PATH
+    edges = (minimiser.coarse_edges if large else minimiser.edges)(RELAXATION_TIMES)
     generator = torch.Generator(edges.device).manual_seed(0)
     value, coarse = Determinant(defect="unresolved"), None
     for pieces, points in _LEVELS:

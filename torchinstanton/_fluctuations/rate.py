@@ -189,7 +189,8 @@ def _steps(
     if options.pop("duration", math.inf) != math.inf:
         raise ValueError("A rate belongs to the stationary state: leave out duration.")
     origin, target = _attractors(model, start, end)
-    forward, backward = [_Step(model, start, target, options)], []
+    forward = [_Step(model, start, target, options)]
+    backward: list[_Step] = []
     options = options | {"guess": None}
     while not (escape := forward[-1].escapes[0]).last:
         well = _next_attractor(model, escape)

@@ -81,7 +81,7 @@ class Group:
 
     def _phase(self, shift: Tensor) -> Tensor:
         axes = self.space.grid.wavenumbers(shift.device) if self.space.grid else ()
-        phase = shift.new_zeros(())
+        phase: Tensor = shift.new_zeros(())
         for k, length in zip(axes, shift, strict=True):
             phase = phase + k * length
         return phase
