@@ -2,14 +2,12 @@
 
 import argparse
 import sys
-from collections.abc import Callable
-from functools import cache, partial
+from dataclasses import replace
 from importlib.util import find_spec
 
 from . import report
-from .cases import CASES, OPTIONAL_GROUPS, PLOTTED, Case
-from .measure import Timing, fewest_steps, isolated, time_baseline, time_library
-from .report import LIBRARY, Row, solver_name
+from .cases import CASES, LIBRARY, PLOTTED, Case, Solver
+from .measure import Timing, fewest_steps, process, time_curve, time_in_turns
 
 _PLOTTED_TOLS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 _PLOTTED_SHARES = {2: (1 / 16, 1 / 4, 1), 4: (0.7, 1, 2)}
@@ -19,25 +17,24 @@ def _parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:
     groups = {case.group: [c.name for c in CASES if c.group == case.group] for case in CASES}
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
-        description="Times torchinstanton and hand-written baselines to an error of 1e-6.",
+        description="Times torchinstanton and hand-written baselines, side by side.",
         epilog="groups and their cases:\n"
         + "\n".join(f"  {group}: {' '.join(names)}" for group, names in groups.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument(
-        "names",
-        nargs="*",
-        help=f"cases, groups or 'all' (default: all but {', '.join(OPTIONAL_GROUPS)})",
-    )
+    parser.add_argument("names", nargs="*", help="cases or groups (default: all)")
     parser.add_argument("--device", default="cpu", help="for PyTorch and JAX, such as cuda")
     parser.add_argument("--no-baselines", action="store_true", help="time the library alone")
     parser.add_argument(
         "--write", action="store_true", help="rewrite the table and plot of docs/performance.md"
     )
+    parser.add_argument(
+        "--search", action="store_true", help="print the fewest steps that each baseline needs"
+    )
     options = parser.parse_args(argv)
     if unknown := set(options.names) - {"all", *groups, *(case.name for case in CASES)}:
         parser.error(f"there is no case or group {', '.join(sorted(unknown))}. --help lists them.")
-    wanted = set(options.names) or set(groups) - set(OPTIONAL_GROUPS)
+    wanted = set(options.names) or {"all"}
     cases = [case for case in CASES if wanted & {"all", case.group, case.name}]
     if options.write and (options.no_baselines or PLOTTED not in {case.name for case in cases}):
         parser.error(f"--write plots {PLOTTED} with its baselines, so it has to run them.")
@@ -46,49 +43,46 @@ def _parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:
 
 def main(argv: list[str] | None = None) -> int:
     options, cases = _parse(argv)
-    device, backends = options.device, ["jax", "numpy"]
+    device, backends = options.device, {LIBRARY, "JAX", "NumPy", "PyTorch"}
     if options.no_baselines:
-        backends = []
+        backends = {LIBRARY}
     elif not find_spec("jax"):
         print("JAX is not installed, so its baselines are left out: pip install '.[benchmark]'")
-        backends = ["numpy"]
-
-    @cache
-    def steps(index: int, order: int) -> int:
-        # Both backends do the same arithmetic, so the faster one searches for both.
-        fixed: int | None = cases[index].arguments.get("steps")
-        return fixed or isolated(fewest_steps, cases[index], device, backends[0], order)
-
-    def baseline(index: int, backend: str, order: int, *shares: float) -> list[Timing]:
-        counts = tuple(round(share * steps(index, order)) for share in shares)
-        return isolated(time_baseline, cases[index], device, backend, order, counts)
-
-    rows: list[Row] = []
-    curves: dict[str, list[Timing]] = {}
+        backends.remove("JAX")
+    solvers = {case.name: [s for s in case.solvers if s.backend in backends] for case in cases}
+    if options.search:
+        _search(solvers, device)
+        return 0
+    rows: list[report.Row] = []
     print(f"{report.machine(device)}\n\n{report.header()}", flush=True)
-    for index, case in enumerate(cases):
-        library = partial(isolated, time_library, case, device)
-        rivals = [rival for rival in case.baselines if rival[0] in backends]
-        new = [_row(case, LIBRARY, partial(library, (None,)))]
-        new += [_row(case, solver_name(*r), partial(baseline, index, *r, 1)) for r in rivals]
-        rows += new
-        print(*(report.line(row, rows) for row in new), sep="\n", flush=True)
-        if options.write and case.name == PLOTTED:
-            curves[LIBRARY] = library(_PLOTTED_TOLS)
-            for rival in rivals:
-                curves[solver_name(*rival)] = baseline(index, *rival, *_PLOTTED_SHARES[rival[1]])
+    for case in cases:
+        timings = time_in_turns(case, solvers[case.name], device)
+        for solver, timing in zip(solvers[case.name], timings, strict=True):
+            rows.append(report.Row(case, solver.name, timing, timings[0]))
+            print(report.line(rows[-1]), flush=True)
     if options.write:
+        curves = {solver.name: _curve(solver, device) for solver in solvers[PLOTTED]}
         report.rewrite(report.PAGE, rows, curves, device)
         print(f"\nRewrote {report.PAGE}")
     return int(any(isinstance(row.timing, str) for row in rows))
 
 
-def _row(case: Case, solver: str, measure: Callable[[], list[Timing]]) -> Row:
-    try:
-        return Row(case, solver, measure()[0])
-    # Whatever goes wrong in one case must not cost the measurements of the others.
-    except Exception as error:
-        return Row(case, solver, f"{type(error).__name__}: {error}".splitlines()[0])
+def _search(solvers: dict[str, list[Solver]], device: str) -> None:
+    for name, rivals in solvers.items():
+        # Backends do the same arithmetic, so the first of each order searches for all.
+        for solver in {s.order: s for s in reversed(rivals) if s.backend != LIBRARY}.values():
+            with process() as pool:
+                steps = pool.submit(fewest_steps, name, solver, device).result()
+            print(f"{name}, order {solver.order}: {steps} steps", flush=True)
+
+
+def _curve(solver: Solver, device: str) -> list[Timing]:
+    variants = [replace(solver, tol=tol) for tol in _PLOTTED_TOLS]
+    if solver.backend != LIBRARY:
+        shares = _PLOTTED_SHARES[solver.order]
+        variants = [replace(solver, steps=round(share * solver.steps)) for share in shares]
+    with process() as pool:
+        return pool.submit(time_curve, PLOTTED, variants, device).result()
 
 
 if __name__ == "__main__":

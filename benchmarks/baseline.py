@@ -16,8 +16,9 @@ Array = Any  # Of NumPy or of JAX.
 # Row i holds the factors of the state and of the slopes so far that make stage i + 1, by step.
 Tableau = list[list[Array]]
 
-LENGTH, VISCOSITY, CUTOFF, WIDTH = 8 * math.pi, 0.5, 3.1, 0.1
-_HORIZON = 280.0
+LENGTH, CUTOFF, WIDTH = 8 * math.pi, 3.1, 0.1
+# The path takes this long at unit viscosity.
+_HORIZON = 140.0
 _COARSEST = {2: 96, 4: 40}
 _HISTORY, _DAMPING, _TOL = 20, 0.5, 2e-4
 _SHORT, _FAR = 3, 0.05
@@ -62,15 +63,15 @@ def _combine(factors: list[Array], terms: list[Array], n: int) -> Array:
 
 
 class BurgersSweeps:
-    """The action of `Event(Burgers(points).gradient(), value)`, from rest.
+    """The action of `Event(Burgers(points, viscosity=viscosity).gradient(), value)`, from rest.
 
     Args:
         backend: "numpy" or "jax".
         order: 2 for the exponential Heun scheme, or 4 for Krogstad's exponential Runge-Kutta.
     """
 
-    def __init__(self, backend: str, order: int, points: int = 512) -> None:
-        self.order, self.points = order, points
+    def __init__(self, backend: str, order: int, points: int = 512, viscosity: float = 0.5) -> None:
+        self.order, self.points, self.viscosity = order, points, viscosity
         self.k = np.arange(points // 2 + 1) * (math.tau / LENGTH)
         self.forced = int((self.k <= CUTOFF).sum())
         # With these scales the action is ½∫|noise|²dt, and the observable is kernel·state.
@@ -107,7 +108,9 @@ class BurgersSweeps:
     ) -> tuple[_Iterate | None, float, int]:
         """Anderson's iteration on the noise, with the multiplier from the linear response."""
         finest = 0.8 / max(abs(value), 1)
-        nodes = -finest * np.sinh(np.linspace(math.asinh(_HORIZON / finest), 0, steps + 1))
+        nodes = -finest * np.sinh(
+            np.linspace(math.asinh(_HORIZON / self.viscosity / finest), 0, steps + 1)
+        )
         h, rule, stages = np.diff(nodes), _QUADRATURE[self.order], _STAGES[self.order]
         stride = stages[-1]
         times = np.interp(np.arange(stride * steps + 1) / stride, np.arange(steps + 1), nodes)
@@ -163,7 +166,7 @@ class BurgersSweeps:
         return None, math.nan, iteration
 
     def _tableau(self, h: Array) -> Tableau:
-        z = -VISCOSITY * self.k**2 * h
+        z = -self.viscosity * self.k**2 * h
         full, one, two, three = self._phis(z, h)
         if self.order == 2:
             return [[full, one], [full, one - two, two]]

@@ -5,8 +5,33 @@ from dataclasses import dataclass, field
 from typing import Any
 
 ACCURACY = 1e-6
-# From direct minimisation over the forcing, refined until these digits held.
-BURGERS = {-3: 5.2014852, -10: 25.272441, -20: 63.65163, -50: 257.207873}
+LIBRARY = "torchinstanton"
+
+
+@dataclass(frozen=True)
+class Solver:
+    """One of those that take turns on a case.
+
+    Attributes:
+        backend: `LIBRARY`, or for a baseline "JAX", "NumPy" or "PyTorch".
+        order, steps: Those of a baseline. `--search` finds the fewest steps that suffice.
+        tol: That of the library.
+        threads: PyTorch's setting, if it is not the default.
+        busy: Whether another process keeps one core busy meanwhile.
+    """
+
+    backend: str = LIBRARY
+    order: int = 4
+    steps: int = 0
+    tol: float | None = None
+    threads: int | None = None
+    busy: bool = False
+
+    @property
+    def name(self) -> str:
+        if self.backend != LIBRARY:
+            return f"{self.backend}, order {self.order}"
+        return LIBRARY + ", 1 thread" * (self.threads == 1) + ", beside a busy process" * self.busy
 
 
 @dataclass(frozen=True)
@@ -16,9 +41,8 @@ class Case:
     Attributes:
         problem, arguments: A function of `problems.py`, and what it is called with.
         reference: The true action, or prefactor. Without one the solver's estimate is shown.
-        against: The case whose time this one is divided by.
-        baselines: Backend and order of each baseline. They take the fewest steps that reach
-            `ACCURACY`, unless the arguments fix the steps.
+        solvers: The times of the others are divided by that of the first.
+        accuracy: What the steps of a baseline must reach.
     """
 
     name: str
@@ -26,28 +50,66 @@ class Case:
     problem: str
     arguments: dict[str, Any] = field(default_factory=dict)
     reference: float | None = None
-    against: str | None = None
-    baselines: tuple[tuple[str, int], ...] = ()
+    solvers: tuple[Solver, ...] = (Solver(),)
+    accuracy: float = ACCURACY
 
 
-def _burgers(name: str, group: str, value: int, points: int = 512, **rest: Any) -> Case:
-    arguments = {"value": value, "points": points} | rest.pop("arguments", {})
-    return Case(name, group, "burgers", arguments, BURGERS[value], **rest)
+# By gradient and viscosity. Down to −50 they are from direct minimisation over the forcing, and
+# the others from the fourth-order baseline. Each was refined until these digits held.
+BURGERS = {
+    (-3, 0.5): 5.2014852,
+    (-10, 0.5): 25.272441,
+    (-20, 0.5): 63.65163,
+    (-50, 0.5): 257.207873,
+    (-100, 0.5): 946.8879,
+    (-20, 0.1): 7.575103,
+}
 
 
-_RIVALS = (("jax", 4), ("jax", 2), ("numpy", 4), ("numpy", 2))
-_LARGEST = {"arguments": {"steps": 16384}, "baselines": (("numpy", 2),)}
+def _burgers(
+    name: str, group: str, value: int, points: int, *others: Solver, **arguments: Any
+) -> Case:
+    reference = BURGERS[value, arguments.get("viscosity", 0.5)]
+    arguments |= {"value": value, "points": points}
+    accuracy = ACCURACY if group == "burgers" else 2 * ACCURACY
+    return Case(name, group, "burgers", arguments, reference, (Solver(), *others), accuracy)
+
+
+def _rivals(steps: int, order: int = 4) -> list[Solver]:
+    return [Solver("JAX", order, steps), Solver("NumPy", order, steps)]
+
+
+def _box(name: str, points: int, observable: str, value: float, action: float, steps: int) -> Case:
+    """The actions are from another marching code, refined in time until they held to 3e-6."""
+    arguments = {"points": points, "observable": observable, "value": value}
+    solvers = Solver(), Solver("PyTorch", 4, steps)
+    return Case(name, "3d", "navier_stokes_3d", arguments, action, solvers, 10 * ACCURACY)
+
+
 PLOTTED = "burgers-10"
-OPTIONAL_GROUPS = ("navier-stokes",)
+_THREADS = Solver(threads=1), Solver(), Solver(busy=True)
+_VORTEX = {"points": 48, "observable": "vorticity", "value": 80}
 
 CASES = [
-    *(_burgers(f"burgers{z}", "burgers", z, baselines=_RIVALS) for z in (-3, -10, -20)),
-    _burgers("burgers-50", "burgers", -50, 1024),
-    _burgers("sweep-16384", "sweep", -10, 2048, **_LARGEST),
-    *(_burgers(f"points-{n}", "scaling", -10, n, against=PLOTTED) for n in (1024, 2048, 4096)),
+    _burgers("burgers-3", "burgers", -3, 512, *_rivals(77)),
+    _burgers(PLOTTED, "burgers", -10, 512, *_rivals(129), *_rivals(6267, order=2)),
+    _burgers("burgers-20", "strong", -20, 512, *_rivals(106)),
+    _burgers("burgers-50", "strong", -50, 1024, *_rivals(243)),
+    _burgers("burgers-100", "strong", -100, 2048, *_rivals(353)),
+    _burgers("viscosity-0.1", "strong", -20, 2048, *_rivals(353), viscosity=0.1),
+    *(_burgers(f"points-{n}", "scaling", -10, n) for n in (1024, 2048, 4096)),
+    Case("sweep-512", "sweep", "burgers", {"value": -10, "points": 512, "steps": 512}, 25.272441),
+    _burgers("sweep-16384", "sweep", -10, 2048, Solver("NumPy", 2, 16384), steps=16384),
+    *(Case(f"navier-stokes-{n}", "2d", "navier_stokes", {"points": n}) for n in (64, 128)),
+    Case("vorticity-80", "2d", "navier_stokes", _VORTEX),
+    Case("mhd", "2d", "mhd", {"points": 48, "value": 40}),
+    _box("3d-strain-16", 16, "strain", -15, 6215.319, 16),
+    _box("3d-strain-32", 32, "strain", -15, 6130.702, 24),
+    _box("3d-vorticity-32", 32, "vorticity", 40, 10602.05, 24),
+    _box("3d-strain-64", 64, "strain", -15, 6129.54, 24),
     # The energy of Phi4().stationary(2).
-    Case("phi4", "events", "phi4", {}, 0.78037384, PLOTTED),
-    Case("planar", "events", "planar", {}, 4.610382, "burgers-3"),
+    Case("phi4", "events", "phi4", {}, 0.78037384),
+    Case("planar", "events", "planar", {}, 4.610382),
     Case("maier-stein-10", "transitions", "maier_stein", {"beta": 10}, 0.3400414),
     Case("maier-stein-5", "transitions", "maier_stein", {"beta": 5}, 0.4830697),
     Case("maier-stein-3", "transitions", "maier_stein", {"beta": 3}, 0.5),
@@ -63,8 +125,6 @@ CASES = [
     Case("rate-maier-stein", "rates", "maier_stein", {"beta": 3, "rate": True}, 1 / 1.163097),
     Case("rate-underdamped", "rates", "underdamped", {"rate": True}, 0.1391065),
     Case("rate-droplet", "rates", "allen_cahn", {"length": 10, "rate": True}, 7.64517),
-    *(
-        Case(f"navier-stokes-{n}", "navier-stokes", "navier_stokes", {"points": n})
-        for n in (64, 128)
-    ),
+    Case("threads-1d", "threads", "burgers", {"value": -10, "points": 512}, 25.272441, _THREADS),
+    Case("threads-2d", "threads", "navier_stokes", {"points": 128}, None, _THREADS),
 ]

@@ -17,8 +17,10 @@ def _posed(model: ti.Model, start: Any, end: Any, **options: Any) -> Arguments:
     return {"model": model, "start": start, "end": end} | options
 
 
-def burgers(value: float, points: int, steps: int | None = None) -> Arguments:
-    model = models.Burgers(points)
+def burgers(
+    value: float, points: int, viscosity: float = 0.5, steps: int | None = None
+) -> Arguments:
+    model = models.Burgers(points, viscosity=viscosity)
     method = None if steps is None else ti.ArclengthSweep(steps)
     return _posed(model, torch.zeros(points), ti.Event(model.gradient(), value), method=method)
 
@@ -34,9 +36,20 @@ def kdv() -> Arguments:
     return _posed(model, torch.zeros(256), ti.Event(model.height(), 8.39125), duration=1)
 
 
-def navier_stokes(points: int) -> Arguments:
+def navier_stokes(points: int, observable: str = "strain", value: float = 15) -> Arguments:
     model = models.NavierStokes2D(points)
-    return _posed(model, torch.zeros(points, points), ti.Event(model.strain(), 15))
+    return _posed(model, torch.zeros(points, points), ti.Event(getattr(model, observable)(), value))
+
+
+def navier_stokes_3d(points: int, observable: str, value: float) -> Arguments:
+    model = models.NavierStokes3D(points)
+    event = ti.Event(getattr(model, observable)(), value)
+    return _posed(model, torch.zeros(3, *model.grid.points), event, duration=1)
+
+
+def mhd(points: int, value: float) -> Arguments:
+    model = models.MHD2D(points)
+    return _posed(model, torch.zeros(2, points, points), ti.Event(model.current(), value))
 
 
 def planar() -> Arguments:

@@ -7,58 +7,58 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-from .cases import ACCURACY, Case
+from .cases import ACCURACY, LIBRARY, Case
 from .measure import Timing
 
-LIBRARY = "torchinstanton"
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 _PLOT = "figures/benchmark.png"
 _BLOCK = re.compile(r"(?<=<!-- benchmark -->\n).*(?=<!-- /benchmark -->)", re.DOTALL)
 _COLUMNS = {
     "Case": 17,
-    "Solver": 14,
+    "Solver": 16,
     "Nodes": 5,
     "Iterations": 10,
-    "Error": 11,
+    "Error": 12,
     "Seconds": 7,
     "First call": 10,
-    "Ratio": 24,
+    "Ratio": 5,
     "Peak MB": 7,
-    "Added MB": 8,
 }
 
 
 @dataclass(frozen=True)
 class Row:
-    """One solver on one case, with its timing or the reason that it has none."""
+    """One solver on one case, with its timing or the reason that it has none.
+
+    Attributes:
+        standard: The same for the first solver of the case, which the ratio refers to.
+    """
 
     case: Case
     solver: str
     timing: Timing | str
-
-
-def solver_name(backend: str, order: int) -> str:
-    return f"{'JAX' if backend == 'jax' else 'NumPy'}, order {order}"
+    standard: Timing | str
 
 
 def header() -> str:
     return "\n".join(map(_line, (list(_COLUMNS), ["-" * width for width in _COLUMNS.values()])))
 
 
-def line(row: Row, rows: list[Row]) -> str:
-    """The row as Markdown. Its ratio needs the other `rows`."""
-    timing = row.timing
+def line(row: Row) -> str:
+    """The row as Markdown."""
+    timing, standard = row.timing, row.standard
     if isinstance(timing, str):
-        return _line([row.case.name, row.solver, f"failed: {timing}"] + [""] * 7)
+        return _line([row.case.name, row.solver, f"failed: {timing}"] + [""] * 6)
     numbers = [
         str(timing.outcome.nodes),
         str(timing.outcome.iterations),
         f"{timing.error:.0e}" + (" (est.)" if row.case.reference is None else ""),
         f"{timing.seconds:.3g}",
         "" if timing.first is None else f"+{timing.first:.2f}",
-        _ratio(row, timing, rows),
+        ""
+        if standard is timing or isinstance(standard, str)
+        else f"{timing.seconds / standard.seconds:.2f}",
         f"{timing.peak / 1e6:.0f}",
-        f"{(timing.peak - timing.idle) / 1e6:.0f}",
     ]
     return _line([row.case.name, row.solver, *numbers])
 
@@ -66,18 +66,6 @@ def line(row: Row, rows: list[Row]) -> str:
 def _line(cells: list[str]) -> str:
     padded = (cell.ljust(width) for cell, width in zip(cells, _COLUMNS.values(), strict=True))
     return f"| {' | '.join(padded)} |"
-
-
-def _ratio(row: Row, timing: Timing, rows: list[Row]) -> str:
-    seconds = {(r.case.name, r.solver): r.timing.seconds for r in rows if type(r.timing) is Timing}
-    name = row.case.against if row.solver == LIBRARY else row.case.name
-    if name is None or (name, LIBRARY) not in seconds:
-        return ""
-    ratio = f"{timing.seconds / seconds[name, LIBRARY]:.3g} ×"
-    if row.solver == LIBRARY:
-        return f"{ratio} {name}"
-    best = min(time for key, time in seconds.items() if key[0] == name and key[1] != LIBRARY)
-    return f"{ratio} ours" + (", best rival" if timing.seconds == best else "")
 
 
 def machine(device: str) -> str:
@@ -98,7 +86,7 @@ def machine(device: str) -> str:
 def rewrite(page: Path, rows: list[Row], curves: dict[str, list[Timing]], device: str) -> None:
     """Replaces the marked block of the page, and the plot that it shows."""
     _draw(curves, page.parent / _PLOT)
-    table = "\n".join([header(), *(line(row, rows) for row in rows)])
+    table = "\n".join([header(), *map(line, rows)])
     picture = f"![Error against seconds for Burgers at a gradient of −10]({_PLOT})"
     block = f"{machine(device)}\n\n{table}\n\n{picture}\n"
     text, found = _BLOCK.subn(lambda _: block, page.read_text(encoding="utf-8"))

@@ -22,22 +22,28 @@ def test_the_numpy_baseline_gives_the_known_action(order, steps, tol):
     assert BurgersSweeps("numpy", order).solve(-3, steps).action == pytest.approx(5.2014852, tol)
 
 
+def test_the_baseline_in_three_dimensions_gives_the_known_action():
+    from benchmarks.baseline_3d import NavierStokesMarch
+
+    result = NavierStokesMarch(16, "strain").solve(-15, 12)
+    assert result.action == pytest.approx(6215.319, 2e-5)
+
+
 def test_rewriting_the_page_replaces_its_table_and_keeps_its_prose(tmp_path):
     from benchmarks import cases, measure, report
 
     page = Path(shutil.copy(report.PAGE, tmp_path))
     prose = page.read_text(encoding="utf-8").partition("<!-- benchmark -->")[0]
     for seconds in (7.0, 3.0):
-        timings = {
-            solver: measure.Timing(measure.Outcome(1, 2, 3), 1e-7, time, None, 10**8, 10**7)
-            for solver, time in {report.LIBRARY: 0.5, "rival": seconds}.items()
-        }
-        rows = [report.Row(cases.CASES[0], *item) for item in timings.items()]
+        outcome = measure.Outcome(1, 2, 3)
+        ours, theirs = (measure.Timing(outcome, 1e-7, time, None, 10**8) for time in (0.5, seconds))
+        timings = {cases.LIBRARY: ours, "rival": theirs}
+        rows = [report.Row(cases.CASES[0], *item, ours) for item in timings.items()]
         report.rewrite(page, rows, {name: [timing] for name, timing in timings.items()}, "cpu")
     text = page.read_text(encoding="utf-8")
     assert text.startswith(prose)
-    assert "6 × ours" in text
-    assert "14 × ours" not in text
+    assert "| 6.00 " in text
+    assert "| 14.00 " not in text
     assert (tmp_path / "figures" / "benchmark.png").exists()
 
 
