@@ -8,7 +8,7 @@ For an affine map this is GMRES. See Walker and Ni, SIAM J. Numer. Anal. 49 (201
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,23 +39,6 @@ class Anderson(Record):
             if entries[name] is not None and self.count < self.memory:
                 entries[name] = entries[name][: self.count].clone()
         return entries
-
-    @classmethod
-    def knowing(cls, memory: int, images: Tensor, residuals: Tensor) -> Self:
-        """One that begins with these differences."""
-        count = len(images)
-        gram = torch.nn.functional.pad(residuals @ residuals.T, (0, memory - count) * 2).double()
-        return cls(memory, count, image_steps=images, residual_steps=residuals, gram=gram)
-
-    def latest(self, most: int) -> list[Tensor]:
-        """The last differences of images and of residuals, oldest first."""
-        assert self.image_steps is not None
-        assert self.residual_steps is not None
-        first = self.count - min(most, self.count, self.memory)
-        rows: Tensor | slice = slice(first, self.count)
-        if self.count > self.memory:
-            rows = torch.arange(first, self.count, device=self.image_steps.device) % self.memory
-        return [self.image_steps[rows], self.residual_steps[rows]]
 
     def forget_last(self) -> None:
         """Keeps the differences, but takes none across a jump in the map or the iterate."""

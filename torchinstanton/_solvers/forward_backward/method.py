@@ -42,7 +42,7 @@ POINTS, _FIRST_POINTS, _FIRST_ERROR = 6, 4, 3e-3
 _WIDENING = 4.0
 # The residuals at which the continuation is done with a strength below 1, and with 1.
 _PASSING, _ARRIVED = 0.15, 0.03
-# The action errs by up to this factor times the residual, or under a constraint its square.
+# The action errs by up to this factor times the residual, or times a product of two.
 _ERROR_PER_RESIDUAL = 3.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
@@ -127,19 +127,23 @@ class ForwardBackward(Method[State]):
         )
         image, *scalars = equations.image(state.modes, state.multiplier, state.strength)
         difference = acceleration.difference(state.modes, image, equations.mesh.weights)
-        square, multiplier, response = torch.stack([difference @ difference, *scalars]).tolist()
-        action, residual = multiplier * multiplier * response / 2, math.sqrt(square)
+        squares = [part @ part for part in difference.chunk(2)]
+        of_y, of_q, multiplier, response = torch.stack([*squares, *scalars]).tolist()
+        action, residual = multiplier * multiplier * response / 2, math.sqrt(of_y + of_q)
+        # Under a constraint the action is stationary, and its error a product of two residuals.
+        stationary = problem.end.constrained or state.control.accuracy >= ROUGH
+        error = _ERROR_PER_RESIDUAL * residual * (math.sqrt(2 * of_y) if stationary else 1.0)
         acceleration.residuals.append(residual)
         if math.isfinite(action + residual):
             state.multiplier, state.action = multiplier, action
         status, detail, predicted = "running", "", acceleration.residuals[0]
         if not action > 0 or (state.continuation and state.continuation.overshoots(predicted)):
             status, detail = _retreat(problem, state)
-        elif residual < _enough(problem, state):
+        elif _has_converged(problem, state, residual, error):
             state.modes = (
                 acceleration.step(state.modes, image, difference) if state.strength else image
             )
-            status, detail = self._advance(problem, tol, state, residual)
+            status, detail = self._advance(problem, tol, state, error)
         elif acceleration.is_lost:
             status, detail = _retreat(problem, state)
         else:
@@ -151,7 +155,7 @@ class ForwardBackward(Method[State]):
         return _solution(problem, state, state.path(problem))
 
     def _advance(
-        self, problem: Problem, tol: float, state: State, residual: float
+        self, problem: Problem, tol: float, state: State, error: float
     ) -> tuple[str, str]:
         """Goes on from an iterate that has converged on its level, and returns the status."""
         control, level = state.control, state.level
@@ -173,7 +177,6 @@ class ForwardBackward(Method[State]):
         (errors,) = estimate_errors(equations.problem, paths, None)
         ratio = Transfer.between(problem, equations.problem).ratio
         errors = replace(errors, distance=errors.distance / math.sqrt(ratio))
-        error = _ERROR_PER_RESIDUAL * residual ** _order(problem)
         iterate = Iterate(path.mesh, state.action, state.action, error)
         memory = partial(self.memory, problem.space.size)
         status, detail, edges, _ = control.review(problem, tol, iterate, errors, memory)
@@ -185,25 +188,16 @@ class ForwardBackward(Method[State]):
             # The observable still misses its level by about the residual.
             value, slope = problem.end.observe(path.last)
             stretch = problem.end.miss(value) / (slope @ (path.last - problem.origin))
-            state.modes[0] *= 1 + stretch.where(stretch.abs() < 100 * residual, 0.0)
+            state.modes[0] *= 1 + stretch.where(stretch.square() < 1e3 * error, 0.0)
         return status, detail
 
 
-def _order(problem: Problem) -> int:
-    """Returns the power of the residual in the error. Under a constraint, S is stationary."""
-    return 2 if problem.end.constrained else 1
-
-
-def _enough(problem: Problem, state: State) -> float:
-    """Returns the residual at which the present strength or level is done."""
+def _has_converged(problem: Problem, state: State, residual: float, error: float) -> bool:
     if state.continuation:
-        return {0.0: math.inf, 1.0: _ARRIVED}.get(state.strength, _PASSING)
-    if state.acceleration.is_lost:
-        # Rounding errors in the drift may allow no better.
-        return 1e4 * problem.rounding
-    accuracy = state.control.accuracy / _ERROR_PER_RESIDUAL
-    residual: float = accuracy ** (1 / (2 if state.control.accuracy >= ROUGH else _order(problem)))
-    return max(residual, 8 * problem.rounding)
+        return residual < {0.0: math.inf, 1.0: _ARRIVED}.get(state.strength, _PASSING)
+    # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
+    floor = problem.rounding * (1e4 if state.acceleration.is_lost else 8)
+    return error < state.control.accuracy or residual < floor
 
 
 def _retreat(problem: Problem, state: State) -> tuple[str, str]:

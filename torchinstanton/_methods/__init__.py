@@ -1,1 +1,0 @@
-"""The methods: each is init, step and finish over a plain state of tensors."""
