@@ -42,8 +42,11 @@ POINTS, _FIRST_POINTS, _FIRST_ERROR = 6, 4, 3e-3
 _WIDENING = 4.0
 # The residuals at which the continuation is done with a strength below 1, and with 1.
 _PASSING, _ARRIVED = 0.15, 0.03
-# The action errs by up to this factor times the residual, or times a product of two.
-_ERROR_PER_RESIDUAL = 3.0
+# The action errs by up to this factor times the residual, or times its square. The first residual
+# of a confirmation is mostly the defect of the coarser level, which one pass removes.
+_ERROR_PER_RESIDUAL, _ERROR_PER_DEFECT = 3.0, 0.04
+# A confirmation has room for this many times the `ErrorControl.accuracy`, from grid and iteration.
+_ROOM = 4.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
 # Copies of the path that are alive during an iteration, beside the history.
@@ -57,6 +60,7 @@ class ForwardBackwardState(Record):
     Attributes:
         continuation: It is None once the continuation has ended, or if a guess has replaced it.
         guessed: Whether the iterate descends from a guess.
+        error: What the iteration left in the action at the last review.
         lead: Where another solver should go on, after this one has stalled.
     """
 
@@ -67,6 +71,7 @@ class ForwardBackwardState(Record):
     continuation: Continuation | None
     guessed: bool
     action: float = 0.0
+    error: float = math.inf
     acceleration: Acceleration = field(default_factory=Acceleration)
     stability: Stability = field(default_factory=Stability)
     lead: Guess | None = None
@@ -127,23 +132,19 @@ class ForwardBackward(Method[State]):
         )
         image, *scalars = equations.image(state.modes, state.multiplier, state.strength)
         difference = acceleration.difference(state.modes, image, equations.mesh.weights)
-        squares = [part @ part for part in difference.chunk(2)]
-        of_y, of_q, multiplier, response = torch.stack([*squares, *scalars]).tolist()
-        action, residual = multiplier * multiplier * response / 2, math.sqrt(of_y + of_q)
-        # Under a constraint the action is stationary, and its error a product of two residuals.
-        stationary = problem.end.constrained or state.control.accuracy >= ROUGH
-        error = _ERROR_PER_RESIDUAL * residual * (math.sqrt(2 * of_y) if stationary else 1.0)
+        square, multiplier, response = torch.stack([difference @ difference, *scalars]).tolist()
+        action, residual = multiplier * multiplier * response / 2, math.sqrt(square)
         acceleration.residuals.append(residual)
         if math.isfinite(action + residual):
             state.multiplier, state.action = multiplier, action
         status, detail, predicted = "running", "", acceleration.residuals[0]
         if not action > 0 or (state.continuation and state.continuation.overshoots(predicted)):
             status, detail = _retreat(problem, state)
-        elif _has_converged(problem, state, residual, error):
+        elif _has_converged(problem, state):
             state.modes = (
                 acceleration.step(state.modes, image, difference) if state.strength else image
             )
-            status, detail = self._advance(problem, tol, state, error)
+            status, detail = self._advance(problem, tol, state)
         elif acceleration.is_lost:
             status, detail = _retreat(problem, state)
         else:
@@ -154,9 +155,7 @@ class ForwardBackward(Method[State]):
     def finish(self, problem: Problem, state: State) -> Solution:
         return _solution(problem, state, state.path(problem))
 
-    def _advance(
-        self, problem: Problem, tol: float, state: State, error: float
-    ) -> tuple[str, str]:
+    def _advance(self, problem: Problem, tol: float, state: State) -> tuple[str, str]:
         """Goes on from an iterate that has converged on its level, and returns the status."""
         control, level = state.control, state.level
         if state.continuation and state.strength < 1:
@@ -177,27 +176,41 @@ class ForwardBackward(Method[State]):
         (errors,) = estimate_errors(equations.problem, paths, None)
         ratio = Transfer.between(problem, equations.problem).ratio
         errors = replace(errors, distance=errors.distance / math.sqrt(ratio))
-        iterate = Iterate(path.mesh, state.action, state.action, error)
+        state.error = _iteration_error(problem, state)
+        iterate = Iterate(path.mesh, state.action, state.action, state.error)
         memory = partial(self.memory, problem.space.size)
         status, detail, edges, _ = control.review(problem, tol, iterate, errors, memory)
         if status == "running":
-            # The grid's error shows in the confirmation, which has room for a few times as much.
-            allowed = 0.0 if control.phase == CONFIRMING else 3 * control.accuracy
+            allowed = 0.0 if control.phase == CONFIRMING else _ROOM * control.accuracy
             _move(problem, state, path.edges if edges is None else edges, POINTS, allowed)
         elif status == "converged":
             # The observable still misses its level by about the residual.
             value, slope = problem.end.observe(path.last)
             stretch = problem.end.miss(value) / (slope @ (path.last - problem.origin))
-            state.modes[0] *= 1 + stretch.where(stretch.square() < 1e3 * error, 0.0)
+            state.modes[0] *= 1 + stretch.where(stretch.square() < 1e3 * state.error, 0.0)
         return status, detail
 
 
-def _has_converged(problem: Problem, state: State, residual: float, error: float) -> bool:
+def _iteration_error(problem: Problem, state: State) -> float:
+    """Returns the relative error that stopping now would leave in the action."""
+    *earlier, residual = state.acceleration.residuals
+    if not problem.end.constrained and state.control.accuracy < ROUGH:
+        return _ERROR_PER_RESIDUAL * residual
+    # Under a constraint the action is stationary.
+    error = _ERROR_PER_RESIDUAL * residual**2
+    if state.phase == CONFIRMING and not earlier:
+        return min(error, state.error + _ERROR_PER_DEFECT * residual**2)
+    return error
+
+
+def _has_converged(problem: Problem, state: State) -> bool:
+    residual = state.acceleration.residuals[-1]
     if state.continuation:
         return residual < {0.0: math.inf, 1.0: _ARRIVED}.get(state.strength, _PASSING)
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.is_lost else 8)
-    return error < state.control.accuracy or residual < floor
+    allowed = state.control.accuracy * (_ROOM if state.phase == CONFIRMING else 1)
+    return residual < floor or _iteration_error(problem, state) < allowed
 
 
 def _retreat(problem: Problem, state: State) -> tuple[str, str]:
