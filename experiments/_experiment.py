@@ -182,12 +182,16 @@ class Experiment(LightningModule):
             return
         run = self._run
         self._mid_step, self._snapshot, self._drawn = True, None, None
-        progress = run.step()
+        before = run.iterations
+        run.step()
         # Whatever has asked for the result in the meantime got that of the last iteration.
         self._mid_step, self._snapshot = False, None
-        count = run.iterations
+        if (count := run.iterations) == before:
+            # The time ran out within the iteration.
+            return
+        phase = run.phases[-1]
         metrics = {name: series[-1] for name, series in run.history.items()}
-        metrics["phase"] = list(dict.fromkeys(run.phases)).index(progress.phase)
+        metrics["phase"] = list(dict.fromkeys(run.phases)).index(phase)
         # 16 measurements for each doubling of the count.
         if run.done or count % 2 ** max(0, count.bit_length() - 5) == 0:
             metrics |= self._path_metrics()
@@ -196,8 +200,8 @@ class Experiment(LightningModule):
         # `log` would round to float32 and keep only every 50th step.
         for logger in self.loggers:
             logger.log_metrics(metrics, count)
-            if isinstance(logger, TensorBoardLogger) and run.phases[-2:-1] != [progress.phase]:
-                logger.experiment.add_text("phase_name", progress.phase, count)
+            if isinstance(logger, TensorBoardLogger) and run.phases[-2:-1] != [phase]:
+                logger.experiment.add_text("phase_name", phase, count)
         watched = count in _PICTURED_ITERATIONS and run.seconds > _WATCHED_SECONDS
         if not run.done and (count == 1 or watched):
             self._log_figure()

@@ -64,7 +64,7 @@ def tail(
         write_result(folder / "instantons" / f"{value:.12g}.npz", result.instanton)
     rows: list[Row] = []
     for strength in eps if tails else ():
-        ends = observe(problem["start"][None][:0])
+        ends = torch.empty(0)
         with sampling(failures, f"Direct samples at eps = {strength:g}"):
             if direct_samples:
                 ends = observe(_ends(problem, tails, strength, direct_samples, seed))
@@ -103,8 +103,6 @@ def _observer(problem: dict[str, Any]) -> Callable[[Tensor], Tensor]:
     @torch.no_grad()
     def observe(states: Tensor) -> Tensor:
         rows, observable = checked.space.flatten(states), checked.end.observable
-        if not len(rows):
-            return rows[:, 0]
         return checked.space.chunked(lambda x: (observable(x),), rows)[0]
 
     return observe
@@ -113,7 +111,10 @@ def _observer(problem: dict[str, Any]) -> Callable[[Tensor], Tensor]:
 def _default_values(problem: dict[str, Any], observe: Callable[[Tensor], Tensor]) -> list[float]:
     """Even steps from the value without noise to the event's own."""
     model, start, duration = problem["model"], problem["start"], problem["duration"]
-    rest = start[None] if duration == math.inf else ti.simulate(model, start, 0, duration).x[-1]
+    if duration == math.inf:
+        rest = start[None]
+    else:
+        rest = ti.simulate(model, start, 0, duration, end_time=problem.get("end_time", 0)).x[-1]
     first, last = float(observe(rest)), float(problem["end"].value)
     step = (last - first) / _DEFAULT_VALUES
     return [last - step * index for index in reversed(range(_DEFAULT_VALUES))]
@@ -147,6 +148,8 @@ def _ends(
         )
     print(f"Simulating {samples} trajectories for a time of {duration:g}.", flush=True)
     options = {"samples": samples, "frames": 1, "seed": seed + 1}
+    # A solve ends at time 0 by default, where a simulation begins.
+    options["end_time"] = problem.get("end_time", 0)
     return ti.simulate(problem["model"], start, eps, duration, **options).x[-1]
 
 

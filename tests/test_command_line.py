@@ -46,6 +46,9 @@ def spiral(z):
 def unit(x):
     return torch.ones_like(x)
 
+def ramp(t, x):
+    return t - x
+
 def first(x):
     return x[:, 0]
 
@@ -147,6 +150,36 @@ def test_a_plain_function_needs_no_subclass(model, rest, expected):
     assert action() == pytest.approx(expected, rel=1e-4)
     dtype = ti.Instanton.load("out/result.npz").x.real.dtype
     assert dtype == (torch.float32 if "float32" in rest else torch.float64)
+
+
+DRIVEN = """
+model: {class_path: Model, init_args: {drift: own_code.ramp, time_dependent: true}}
+start: {class_path: Gaussian, init_args: {mean: [0], covariance: 0.5}}
+end: {class_path: Event, init_args: {observable: [1], value: 3}}
+duration: 1
+end_time: 2
+"""
+
+
+def test_a_config_may_have_a_drive_and_a_random_start():
+    # The end is normal with the mean 1 and the variance ε/2.
+    Path("driven.yaml").write_text(DRIVEN)
+    assert run("solve driven.yaml --out out") == 0
+    assert action() == pytest.approx(4, rel=1e-6)
+    assert run("scan driven.yaml --key start.covariance --values 0 --out scan") == 0
+    assert float(table("scan/scan.csv")[0]["action"]) == pytest.approx(4 / -math.expm1(-2))
+
+
+@pytest.mark.slow
+def test_tail_and_compare_take_a_drive_and_a_random_start():
+    Path("driven.yaml").write_text(DRIVEN)
+    assert run("tail driven.yaml --eps 1 --values 2 --out out") == 0
+    (row,) = table("out/tail.csv")
+    sampled = [float(row[name]) for name in ("importance", "direct")]
+    assert sampled == pytest.approx([math.erfc(1) / 2] * 2, rel=0.12)
+    assert run("compare driven.yaml --out compared") == 0
+    actions = [float(row["action"]) for row in table("compared/compare.csv")]
+    assert actions == pytest.approx([4] * len(actions), rel=1e-4)
 
 
 def test_a_network_with_random_weights_is_the_same_in_every_run():

@@ -112,3 +112,24 @@ def test_what_must_be_real_is_named():
         ti.solve(ti.Model(lambda z: (1j - 1) * z), [0.0], ti.Point([1.0]))
     with pytest.raises(TypeError, match="covariance is complex"):
         ti.Model(landau, 1j)
+
+
+def test_a_gaussian_start_spreads_both_parts():
+    model, start = ti.Model(lambda z: 1j * z, 0.0), ti.Gaussian([1 + 0j], 0.5)
+    result = ti.solve(model, start, ti.Point([1 + 2j]), duration=math.pi / 2)
+    assert result.action.item() == pytest.approx(2, rel=1e-6)
+    assert result.x[0].item() == pytest.approx(2 - 1j, rel=1e-4)
+    z = ti.simulate(model, start, 0.1, math.pi / 2, samples=4000, frames=1).x[-1, :, 0]
+    assert z.mean().item() == pytest.approx(1j, abs=0.02)
+    assert [z.real.var().item(), z.imag.var().item()] == pytest.approx([0.05] * 2, rel=0.1)
+
+
+def test_the_analyses_take_complex_states():
+    model = ti.Model(lambda z: (2j - 1) * z)
+    tail = ti.tail(model, [0j], ti.Event(lambda z: z[:, 0].imag, 1.0))
+    assert tail.prefactor == pytest.approx(0.5**0.5, rel=1e-3)
+    path = tail.instanton
+    assert ti.action(model, path.x, path.t).item() == pytest.approx(1, rel=0.01)
+    assert ti.geometric_action(model, path.x).item() == pytest.approx(1, rel=0.01)
+    heights = ti.quasipotential(model, [0j], [[1j], [1 + 1j]], progress=False)
+    assert heights.tolist() == pytest.approx([1, 2], rel=1e-5)

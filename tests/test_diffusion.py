@@ -170,3 +170,44 @@ def test_diagonal_stratonovich_noise_may_depend_on_other_components():
 def test_a_mistake_is_named(make, kind, message):
     with pytest.raises(kind, match=message):
         ti.solve(make(), ORIGIN, event())
+
+
+@pytest.mark.parametrize("noise_type", NOISES)
+def test_the_prefactor_of_a_stratonovich_model_is_that_of_its_linear_form(noise_type):
+    variance = NOISES[noise_type][1]
+    exact = math.sqrt(variance / 2) / math.asinh(2)
+    tail = ti.tail(ti.Model.from_sde(sinh_sde(noise_type, "stratonovich")), ORIGIN, event())
+    assert tail.prefactor == pytest.approx(exact, rel=1e-3)
+
+
+def test_the_prefactor_of_an_ito_model_differs():
+    # Its stationary density lacks a factor σ(y) of that in the sense of Stratonovich.
+    tail = ti.tail(ti.Model.from_sde(sinh_sde("diagonal")), [0.0], event())
+    assert tail.prefactor == pytest.approx(10**-0.5 / math.asinh(2), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise_type", NOISES)
+def test_the_samples_of_a_stratonovich_model_are_those_of_its_linear_form(noise_type):
+    model = ti.Model.from_sde(sinh_sde(noise_type, "stratonovich"))
+    variance, eps = NOISES[noise_type][1] * -math.expm1(-2) / 2, 0.3
+    z = ti.simulate(model, [1.0, 0.0], eps, 1.0, samples=10000, frames=1).x[-1, :, 0].asinh()
+    assert z.mean().item() == pytest.approx(math.asinh(1) / math.e, abs=0.015)
+    assert z.var().item() == pytest.approx(eps * variance, rel=0.05)
+    sampled = ti.tail(model, ORIGIN, event(), duration=1.0).sample(eps, 4000, 0)
+    exact = math.erfc(math.asinh(2) / math.sqrt(2 * eps * variance)) / 2
+    assert sampled.estimate == pytest.approx(exact, rel=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sde_type", "scheme"), [("ito", "euler"), ("stratonovich", "midpoint")])
+def test_trajectories_agree_with_those_of_torchsde(sde_type, scheme):
+    def drift(t, y):
+        return math.cos(3 * t) - y.flip(1)
+
+    sde = Sde("general", drift, lambda t, y: y.cos()[:, :, None] * MIXING.to(y) / 2, sde_type)
+    start = torch.ones(20000, 2, dtype=torch.float64)
+    theirs = torchsde.sdeint(sde, start, start.new_tensor([0, 1]), method=scheme, dt=0.005)[-1]
+    ours = ti.simulate(ti.Model.from_sde(sde), start[0], 1.0, 1.0, samples=20000, frames=1).x[-1]
+    torch.testing.assert_close(ours.mean(0), theirs.mean(0), rtol=0, atol=0.03)
+    torch.testing.assert_close(ours.T.cov(), theirs.T.cov(), rtol=0, atol=0.04)

@@ -1,6 +1,8 @@
 """The Lightning module under a stock trainer: its numbers, its logs and its checkpoints."""
 
 import csv
+import inspect
+import math
 import warnings
 from pathlib import Path
 
@@ -164,6 +166,31 @@ def test_the_checkpoint_of_another_problem_is_refused(change, cause, tmp_path):
     saved = checkpoint(quartic(), tmp_path, max_steps=1)
     with pytest.raises(ValueError, match=rf"different problem \(other {cause}\)"):
         fitted(quartic(**change), saved)
+
+
+def driven(spread=0.5, frequency=math.tau, start=(0j,)):
+    """At both ends of the path, the drive is the same for any whole number of periods."""
+    model = ti.Model(lambda t, z: torch.sin(frequency * t) - z, time_dependent=True)
+    start = ti.Gaussian(start, spread) if spread else start
+    return {"model": model, "start": start, "end": ti.Point([1.0]), "duration": 1, "end_time": 3}
+
+
+def test_a_checkpoint_knows_a_drive_and_a_complex_random_start(tmp_path):
+    saved = checkpoint(driven(), tmp_path, max_steps=1)
+    assert_same(fitted(driven(), saved), ti.solve(**driven()))
+    for change, cause in (
+        ({"spread": 0.6}, "kind of start"),
+        ({"spread": 0}, "kind of start"),
+        ({"frequency": 2 * math.tau}, "dependence on time"),
+        ({"start": [0.0]}, "shape of the state"),
+    ):
+        with pytest.raises(ValueError, match=rf"different problem \(other {cause}\)"):
+            fitted(driven(**change), saved)
+
+
+def test_an_experiment_takes_the_arguments_of_solve():
+    solve, experiment = (inspect.signature(f).parameters.values() for f in (ti.solve, Experiment))
+    assert {p.name: p.default for p in experiment} == {p.name: p.default for p in solve}
 
 
 @pytest.fixture(scope="module")

@@ -134,3 +134,20 @@ def test_the_noise_gets_the_time_too():
 def test_a_mistake_is_named(function, kind, message):
     with pytest.raises(kind, match=message):
         ti.solve(ti.Model(function, time_dependent=True), [0, 0], ti.Point([1, 1]), duration=2)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x: t.cos()[:, None] - x,
+        lambda t, x: torch.cos(t) - x,
+        lambda t, x: math.cos(t) - x,
+        lambda t, x: torch.stack([math.cos(t) - x[0]]) if t > 0 else x,
+    ],
+    ids=["vector", "scalar", "number", "one state and a branch"],
+)
+def test_a_driven_linear_system_has_its_exact_action(drift):
+    model = ti.Model(drift, time_dependent=True)
+    result = ti.solve(model, [0.0], ti.Point([2.0]), duration=2, end_time=3)
+    mean = (math.cos(3) + math.sin(3) - math.exp(-2) * (math.cos(1) + math.sin(1))) / 2
+    assert result.action.item() == pytest.approx((2 - mean) ** 2 / -math.expm1(-4), rel=1e-6)
