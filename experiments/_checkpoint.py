@@ -78,7 +78,7 @@ def _fingerprint(problem: CheckedProblem, path: Tensor, guess: _Guess) -> dict[s
 
 def _drive(problem: CheckedProblem, x: Tensor, wiggle: Tensor) -> Tensor:
     """One component of ∂H/∂p at times that fall on no round share of the duration."""
-    shares = (torch.arange(_TIMES_OF_A_DRIVE, out=x.new_empty(0)) * 0.5**0.5) % 1
+    shares = (torch.arange(_TIMES_OF_A_DRIVE, dtype=x.dtype, device=x.device) * 0.5**0.5) % 1
     x, p = (row.expand(len(shares), -1) for row in (x, wiggle[0]))
     return problem.dynamics.gradient(-problem.duration.horizon(1.0) * shares, x, p)[0] @ wiggle[1]
 

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import runpy
 from pathlib import Path
 
 import pytest
@@ -177,3 +178,10 @@ def test_reproduce_writes_and_logs_every_figure():
     assert len(table("claims")) == 8
     profile = table("phi4-profile")
     assert column(profile, "arclength") == pytest.approx(column(profile, "exact"), abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_neural_operator_predicts_fronts_beyond_its_data():
+    pytest.importorskip("neuralop")
+    actions = runpy.run_path(str(EXAMPLES / "neural_operator.py"))["table"]
+    assert actions["learned"][:2] == pytest.approx(actions["true"][:2], rel=0.02)

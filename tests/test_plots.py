@@ -180,6 +180,12 @@ def test_each_channel_on_a_line_gets_its_row(final, lengths, names, planar):
     assert [ax.get_title() for ax in axes if ax.images] == names
 
 
+def test_a_field_is_shown_at_equal_distances_along_its_path(planar):
+    result = ramp(planar[0], torch.ones(16), (1.0,))
+    profiles = drawn(dataclasses.replace(result, x=result.x**3))[1].lines
+    assert [line.get_ydata()[0] for line in profiles] == pytest.approx([0, 0.25, 0.5, 0.75, 1])
+
+
 def test_a_field_in_space_is_cut_through_its_origin(planar):
     final = torch.zeros(8, 8, 8)
     final[1, 2, 0], final[3, 0, -1], final[0, -2, 3] = 1, 1, 1

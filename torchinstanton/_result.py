@@ -83,8 +83,8 @@ class Instanton:
 
         Args:
             model: With it, a planar path lies over the streamlines of the drift.
-            against: "s" for the arclength or "t" for the time. By default it is the time, unless
-                the duration is infinite.
+            against: "s" for the arclength or "t" for the time. By default it is the time, or for an
+                infinite duration the arclength, which on a grid is then that of the plain norm.
         """
         from ._plots.overview import overview
 

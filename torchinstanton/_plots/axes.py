@@ -1,6 +1,10 @@
 """Figures, axes, and the curves that every result has."""
 
+from itertools import pairwise
+from weakref import WeakKeyDictionary
+
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -11,6 +15,8 @@ from .._result import Instanton
 
 Array = NDArray[np.float64]
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+# Every panel and every frame asks for it, and it takes a pass over the whole path.
+_TRAVELLED: WeakKeyDictionary[Instanton, Array] = WeakKeyDictionary()
 
 
 def as_array(values: TensorLike) -> Array:
@@ -44,12 +50,25 @@ def given_or_new(ax: Axes | None) -> Axes:
 def parameter(result: Instanton, against: str | None) -> tuple[Array, str]:
     """Returns the arclength or the time of each node, and its name.
 
-    The default is the arclength if the path starts in the infinite past.
+    The default is the arclength if the path starts in the infinite past. For a field it is then
+    measured in the plain norm, since the noise norm would stress the waves that are barely forced.
     """
+    if against is None and result._stationary and result._lengths:
+        return _travelled(result), "distance travelled d"
     against = against or ("s" if result._stationary else "t")
     if against not in ("s", "t"):
         raise ValueError(f'against must be "s" (arclength) or "t" (time), not {against!r}.')
     return as_array(getattr(result, against)), "arclength s" if against == "s" else "time t"
+
+
+def _travelled(result: Instanton) -> Array:
+    """Returns the share of the path's length in the plain norm at each node."""
+    if result not in _TRAVELLED:
+        steps = torch.stack([(after - before).norm() for before, after in pairwise(result.x)])
+        travelled = np.concatenate([[0], as_array(steps).cumsum()])
+        moves = 0 < travelled[-1] < np.inf
+        _TRAVELLED[result] = travelled / travelled[-1] if moves else as_array(result.s)
+    return _TRAVELLED[result]
 
 
 def plot_action_density(

@@ -121,10 +121,14 @@ class UserFunction:
     def check_graph(self, t: Time, rows: Tensor, directions: Tensor, weights: Tensor) -> None:
         """Repeats the test of the gradient, on states that a solve has visited.
 
-        Random weights take the place of those that do not have the shape of the values.
+        Random weights take the place of those that do not have the shape of the values. So they do
+        in a row that is all zero, since a cut graph may be the very reason that it is.
         """
-        if weights.shape[1:] != self.out:
-            weights = self.space.random(len(rows), *self.out)
+        random = self.space.random(len(rows), *self.out)
+        if weights.shape == random.shape:
+            silent = ~weights.reshape(len(rows), -1).any(1)
+            random = torch.where(silent.view(-1, *[1] * len(self.out)), random, weights)
+        weights = random
         call = partial(self._call, t=self._times(t, rows))
         with torch.enable_grad():
             x = rows.clone().requires_grad_()
@@ -200,7 +204,8 @@ class UserFunction:
         if self._span is None or call.by_time or call.batching == "loop":
             return True
         total = max(5, min(_MOST_TRIAL_TIMES, self.space.chunk))
-        shares = (torch.arange(total, out=self.start.new_empty(0)) + _GOLDEN) / total
+        steps = torch.arange(total, dtype=torch.float64, device=self.space.device)
+        shares = (steps + _GOLDEN) / total
         t, rows = _between(self._span, shares), self._probe(call)[0][1].expand(total, -1)
         # A drive passes through zero, so its errors count against its size at all times.
         return self._same(_one_by_one(call, rows, t)[None], call(rows, t)[None])
