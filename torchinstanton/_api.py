@@ -15,6 +15,7 @@ from ._sampling.simulate import simulate
 from ._search.continuation import quasipotential, rate_function
 from ._solve import solve
 from ._solvers.policy import Collocation
+from ._solvers.marching import Marching
 from ._solvers.sweeps import ArclengthSweep, TimeSweep
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "Gaussian",
     "Grid",
     "Instanton",
+    "Marching",
     "Model",
     "Momentum",
     "Point",

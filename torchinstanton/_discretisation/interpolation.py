@@ -28,8 +28,13 @@ def interpolate(knots: Tensor, values: Tensor, at: Tensor, degree: int = 1) -> T
 
     The knots must not decrease.
     """
+    return weighted_rows(values, *stencils(knots, at, degree))
+
+
+def stencils(knots: Tensor, at: Tensor, degree: int) -> tuple[Tensor, Tensor]:
+    """Returns the rows and the weights that `interpolate` uses."""
     count, at = min(degree + 1, len(knots)), at.clamp(knots[0], knots[-1])
     first = torch.searchsorted(knots.contiguous(), at.contiguous()) - (count + 1) // 2
     rows = first.clamp(0, len(knots) - count)[..., None] + torch.arange(count, device=at.device)
     # Knots that coincide share the weight.
-    return weighted_rows(values, rows, lagrange_weights(knots[rows], at).nan_to_num(1 / count))
+    return rows, lagrange_weights(knots[rows], at).nan_to_num(1 / count)

@@ -37,6 +37,10 @@ _LEAST_CURVATURE = 0.2
 _SHORT = 0.1
 # A short step must not raise the residual by more than this factor.
 _GROWTH = 4.0
+# The first step may overshoot the level by this share. Its multiplier would reward any overshoot.
+_OVERSHOOT = 0.5
+# A residual of so many rounding errors can judge nothing.
+_ROUNDING = 30
 # A step of more than this share of u would say too little about the Hessian at either end.
 _LONGEST = 0.4
 # What is left of a step that raised the merit, and of one that made the path blow up.
@@ -227,10 +231,9 @@ class Descent(Record):
     def begin(cls, unknown: Tensor) -> "Descent":
         return cls(unknown, InverseHessian.identity(unknown), Watch())
 
-    def moved(self, trial: Tensor, transfer: Operator | None = None) -> "Descent":
+    def moved(self, trial: Tensor, transfer: Operator) -> "Descent":
         """Returns the iteration on another mesh, to which `transfer` takes its pairs."""
-        inverse = self.inverse if transfer is None else self.inverse.moved(transfer, trial)
-        return Descent(trial, inverse, Watch(), self.iterate)
+        return Descent(trial, self.inverse.moved(transfer, trial), Watch(), self.iterate)
 
     def advance(self, equations: Equations) -> str:
         """Evaluates the trial and chooses the next.
@@ -270,6 +273,13 @@ class Descent(Record):
             return "unreachable" if iterate.miss and not watch.blow_ups else "diverged"
         return "diverged" if watch.blow_ups else "stalled"
 
+    def response(self, equations: Equations) -> float:
+        """Returns ⟨g, Hg⟩/⟨g, g⟩, the relative change of the unknown for one of a cost's gain."""
+        assert self.iterate is not None
+        at, duals = self.iterate.at, self.iterate.duals[1:]
+        image = self.inverse.apply(at.responses[:1], duals, partial(equations.metric, at))
+        return float(image[0] @ duals[0]) / (self.iterate.power or math.inf)
+
     def _reject(self, equations: Equations, share: float) -> str:
         self.rejections += 1
         if self.rejections > _MOST_REJECTIONS:
@@ -290,8 +300,11 @@ class Descent(Record):
         slope = along_u - (step.multiplier + step.penalty * new.miss) * along_g
         if step.length < _SHORT * old.norm:
             accepted = slope < -0.9 * step.slope and new.residual < _GROWTH * old.residual
+            accepted |= new.residual < _ROUNDING * equations.problem.rounding
         else:
             accepted = step.merit(new) < step.merit(old) + 1e-4 * step.slope
+            # The first step is the linear response, whose multiplier would reward any overshoot.
+            accepted &= bool(old.norm) or new.miss * old.miss >= -_OVERSHOOT * old.miss**2
         if step.length and old.norm:
             best = new if accepted else old
             multiplier, normal = best.multiplier, along_g if accepted else old_g

@@ -1,4 +1,4 @@
-"""The momentum that a guess stands for."""
+"""What a march can start from: the problems that it accepts, and the momentum of a guess."""
 
 import math
 
@@ -11,6 +11,18 @@ from ..method import Guess
 
 # Bare points are cut into at least so many pieces, so that the drift is sampled between them too.
 _PIECES = 64
+
+
+def refusal(name: str, problem: Problem) -> str:
+    """Returns why the method of this name cannot march, or else nothing."""
+    if problem.end.fixed:
+        return (
+            f"{name} cannot end at a Point: its backward sweep needs the momentum at the end. "
+            "Use Collocation(), the default method."
+        )
+    if not problem.dynamics.quadratic:
+        return f"{name} needs Gaussian noise. Use Collocation() for other Hamiltonians."
+    return ""
 
 
 def timed(problem: Problem, guess: Guess) -> tuple[Tensor, Tensor, Tensor]:

@@ -28,7 +28,7 @@ from ..._linalg.lbfgs import most_pairs
 from ..._problem.problem import Problem
 from ..._record import Record
 from ..marching.descent import Descent, Evaluation, Iterate
-from ..marching.guess import timed
+from ..marching.guess import refusal, timed
 from ..marching.modes import Modes, modes_of
 from ..marching.term import Term
 from ..method import Guess, Method, Progress, Solution
@@ -112,15 +112,7 @@ class _Sweep(Method[Sweeping]):
         return 8.0 * path + 3 * most_pairs(path) * min(path, 2**27) + min(4 * path, WEIGHTS_BYTES)
 
     def refusal(self, problem: Problem) -> str:
-        name = type(self).__name__
-        if problem.end.fixed:
-            return (
-                f"{name} cannot end at a Point: its backward sweep needs the momentum at the end. "
-                "Use Collocation(), the default method."
-            )
-        if not problem.dynamics.quadratic:
-            return f"{name} needs Gaussian noise. Use Collocation() for other Hamiltonians."
-        return ""
+        return refusal(type(self).__name__, problem)
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> Sweeping:
         ladder, modes = [self.steps], modes_of(problem)
@@ -313,8 +305,8 @@ class ArclengthSweep(_Sweep):
         return f"ArclengthSweep(steps={self.steps}, scheme={self.scheme!r})"
 
     def refusal(self, problem: Problem) -> str:
-        if (refusal := super().refusal(problem)) or problem.duration.stationary:
-            return refusal
+        if (reason := super().refusal(problem)) or problem.duration.stationary:
+            return reason
         duration = problem.duration.length
         return (
             f"ArclengthSweep follows paths of infinite duration. For duration={duration:g} use "
@@ -381,10 +373,10 @@ class TimeSweep(_Sweep):
 
     def refusal(self, problem: Problem) -> str:
         duration = problem.duration.length
-        if (refusal := super().refusal(problem)) or not -self.t_min * (
+        if (reason := super().refusal(problem)) or not -self.t_min * (
             1 + 1e-12
         ) < duration < math.inf:
-            return refusal
+            return reason
         return (
             f"t_min={self.t_min:g} leaves out part of duration={duration:g}. "
             f"Pass t_min={-duration:g}."

@@ -1,0 +1,82 @@
+"""A problem on ever coarser grids, all with the same unknown.
+
+The Fourier modes of a flat momentum do not depend on the grid. So a grid that has all the forced
+modes can take over the unknown and the quasi-Newton pairs as they are.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._problem.coarse import Transfer, coarsen
+from ..._problem.problem import Problem
+from ..._problem.resolution import unresolved_share
+from .descent import Iterate
+from .modes import modes_of
+from .runge_kutta import RungeKutta
+from .term import Term
+
+# Below so many numbers, the calls of a step cost more than their arithmetic.
+_SMALLEST = 2**9
+
+
+class Grids:
+    """Level k has 1/2ᵏ of the points on each axis."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._terms = {0: _term(problem)}
+        self._latest: RungeKutta | None = None
+
+    def coarsest(self) -> int:
+        grid, level = self.problem.space.grid, 0
+        while grid and self.problem.space.size >= _SMALLEST << len(grid.points) * (level + 1):
+            if (term := self._coarsened(level + 1)) is None:
+                break
+            level += 1
+            self._terms[level] = term
+        return level
+
+    def term(self, level: int) -> Term:
+        if level not in self._terms:
+            term = self._coarsened(level)
+            assert term is not None
+            self._terms[level] = term
+        return self._terms[level]
+
+    def equations(self, level: int, edges: Tensor, counts: list[int]) -> RungeKutta:
+        latest, term = self._latest, self.term(level)
+        if not (latest and latest.term is term and latest.mesh.edges is edges):
+            self._latest = latest = RungeKutta(term, edges, counts)
+        return latest
+
+    def points(self, level: int) -> tuple[int, ...]:
+        grid = self.term(level).modes.problem.space.grid
+        return grid.points if grid else ()
+
+    def moved(self, rows: Tensor, source: int, target: int, dual: bool = False) -> Tensor:
+        """Returns flat states, or momenta if `dual`, on another level."""
+        if source == target:
+            return rows
+        transfer = Transfer(self.points(min(source, target)), self.points(max(source, target)))
+        return (transfer.prolong if source > target else transfer.restrict)(rows, dual)
+
+    def unresolved(self, level: int, iterate: Iterate) -> float:
+        """Returns the share of the last states' spectrum in the shortest waves, or 0 if it is tiny."""
+        modes, at, late = self.term(level).modes, iterate.at, slice(-8, None, 2)
+        p = modes.basis.from_modes(at.adjoints[0, late], True)
+        return unresolved_share(modes.problem, at.t[late], modes.states(at.y[late]), p) or 0.0
+
+    def _coarsened(self, level: int) -> Term | None:
+        """Returns the term on a level, if the unknown means the same there."""
+        if (found := coarsen(self.problem, 2.0**level)) is None:
+            return None
+        (coarse, transfer), fine = found, self._terms[0].modes
+        term, p = _term(coarse), coarse.space.random(coarse.space.size)
+        own = term.modes.forced(coarse.basis.to_modes(p, True))
+        wanted = fine.forced(fine.basis.to_modes(transfer.prolong(p, dual=True), True))
+        same = own.shape == wanted.shape and torch.allclose(own, wanted.to(own.dtype))
+        return term if same and coarse.start.covariance.rank == self.problem.start.covariance.rank == 0 else None
+
+
+def _term(problem: Problem) -> Term:
+    return Term(modes_of(problem), problem.basis.stable_rates)

@@ -1,0 +1,298 @@
+"""`Marching`: the forcing is the unknown, and the state equation is integrated outright.
+
+An iteration marches x forward and its adjoint backward (`runge_kutta`), and takes a quasi-Newton step
+(`descent`). A solve goes through three phases:
+
+1. "coarse mesh": it converges roughly, on the coarsest grid and mesh that can follow the path.
+2. "test for a minimum": at a saddle of the action it is pushed off, and goes back to 1.
+3. "refinement": the mesh is refined until the error in time is within the tolerance (`adaptivity`).
+   Then the grid is refined in stages, up to the user's.
+
+The quasi-Newton pairs move along to each finer mesh and grid, which then needs few iterations.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ..._discretisation.interpolation import interpolate
+from ..._discretisation.mesh import Mesh
+from ..._discretisation.path import Path
+from ..._linalg.lbfgs import PAIRS_BYTES
+from ..._problem.problem import Problem
+from ..._record import Record
+from ..method import Guess, Method, Progress, Solution
+from . import adaptivity
+from .descent import Descent, Iterate, Watch
+from .grids import Grids
+from .guess import refusal, timed
+from .runge_kutta import KEPT_BYTES, POINTS, Marched, RungeKutta
+from .saddle import unstable_direction
+
+COARSE, TEST, REFINEMENT = "coarse mesh", "test for a minimum", "refinement"
+
+# The coarse phase allows this error of the steps, and stops at this residual. Both leave the
+# Hessian right to about a percent, and the former keeps the iteration from exploiting the errors.
+_COARSE_ERROR, _COARSE_RESIDUAL = 3e-3, 3e-3
+# The local errors are measured again once the unknown has moved by this share. In the refinement
+# they correct the action, so they must be more recent, and wait for a step that is this short.
+_COARSE_REVIEW, _FINE_REVIEW, _SETTLING = 0.25, 2e-3, 1e-2
+# The shares of the tolerance for the mesh and for the iteration.
+_FOR_MESH, _FOR_ITERATION = 0.7, 0.2
+# An event's level may be missed by so many tolerances, in terms of the action that this is worth.
+_MISS = 10
+# The push off a saddle, as a share of the unknown.
+_PUSH = 0.2
+# A step up to this share of the unknown is taken on a new mesh without a test.
+_SAFE_STEP = 0.02
+# A coarse grid is left at once if this share of the spectrum is in its shortest waves.
+_UNRESOLVED = 0.02
+_PATIENCE, _MOST_STEPS, _MOST_DECADES = 80, 2**14, 15
+# The states that the result and two iterates take for each of a few dozen nodes, and all others.
+_STATES = 300
+
+
+@dataclass
+class MarchingState(Record):
+    """The state of a solve.
+
+    Attributes:
+        level, iterate_level: How often the grid is halved, now and for the accepted iterate.
+        review: The errors of this mesh on this grid, if they have been measured.
+        travelled: The relative change of the unknown since then.
+        saddle: The action plus the cost at the last saddle that was left.
+    """
+
+    edges: Tensor
+    counts: list[int]
+    level: int
+    descent: Descent
+    iterate_level: int
+    phase: str = COARSE
+    review: adaptivity.Review | None = None
+    travelled: float = math.inf
+    saddle: float = math.inf
+    grids: Grids | None = field(default=None, init=False)
+
+
+class Marching(Method[MarchingState]):
+    """Integrates x forward and p backward in time, with the forcing as the unknown.
+
+    It picks its own steps so that the action is within the tolerance, and has no settings. It suits
+    strongly nonlinear fields with few forced modes, and large grids. It ends at a `Momentum`, a
+    `Cost` or an `Event`.
+    """
+
+    default_iterations = 2000
+
+    def __repr__(self) -> str:
+        return "Marching()"
+
+    def memory(self, size: int) -> float:
+        return 8.0 * size * _STATES + min(2 * KEPT_BYTES + 4 * PAIRS_BYTES, 8e4 * size)
+
+    def refusal(self, problem: Problem) -> str:
+        return refusal("Marching", problem)
+
+    def init(self, problem: Problem, tol: float, guess: Guess | None) -> MarchingState:
+        grids = Grids(problem)
+        level, path = grids.coarsest(), None if guess is None else timed(problem, guess)
+        mesh = adaptivity.first_mesh(grids.term(level).modes, -float(path[0][0]) if path else 0.0)
+        equations = grids.equations(level, *mesh)
+        unknown = equations.zero()
+        if path:
+            t, _, p = path
+            p = interpolate(t, p, times := torch.cat([t[:1], equations.times]), 3)
+            p = grids.moved(p * (times >= t[0])[:, None], 0, level, dual=True)
+            modes = equations.modes.basis.to_modes(p, True)
+            unknown = equations.responses(equations.modes.forced(modes[None, 1:]), modes[:1])[0]
+        state = MarchingState(*mesh, level, Descent.begin(unknown), level)
+        state.grids = grids
+        return state
+
+    def step(self, problem: Problem, tol: float, state: MarchingState) -> Progress:
+        phase, grids = state.phase, _grids(problem, state)
+        equations = grids.equations(state.level, state.edges, state.counts)
+        if state.level:
+            phase += f" on {' × '.join(map(str, grids.points(state.level)))} points"
+        status, detail = "running", ""
+        if state.phase == TEST:
+            status = _test(state, equations, tol)
+        else:
+            status = _iterate(state, grids, equations, tol)
+        iterate, nodes = state.descent.iterate, equations.mesh.node_count
+        if status == "unresolved":
+            detail = f"The mesh has reached {sum(state.counts)} steps over a time of {-state.edges[0]:.3g}."
+        if iterate is None:
+            return Progress(0.0, 1.0, nodes, phase, status, detail)
+        return Progress(_action(state, iterate), iterate.residual, nodes, phase, status, detail)
+
+    def finish(self, problem: Problem, state: MarchingState) -> Solution:
+        iterate, grids = state.descent.iterate, _grids(problem, state)
+        if iterate is None:
+            x = problem.origin.repeat(len(state.counts), POINTS, 1)
+            ends, p = (problem.origin,) * 2, torch.zeros_like(x)
+            return Solution.of(Path(state.edges, x, p), ends, (p[0, 0],) * 2, 0.0, math.inf)
+        at, level = iterate.at, state.iterate_level
+        assert isinstance(at, Marched)
+        assert at.edges is not None
+        modes = grids.term(level).modes
+
+        def physical(y: Tensor, adjoints: Tensor) -> tuple[Tensor, Tensor]:
+            p = modes.basis.from_modes(iterate.momentum(adjoints.transpose(0, 1)), True)
+            x = problem.origin + grids.moved(modes.basis.from_modes(y), level, 0)
+            return x, grids.moved(p, level, 0, dual=True)
+
+        x, p = problem.space.chunked(physical, at.y, at.adjoints.transpose(0, 1))
+        weights = torch.nn.functional.pad(Mesh(at.edges, POINTS).weights.flatten(), (1, 1))
+        error = math.inf
+        if state.review is not None and level == state.level == 0:
+            error = state.review.error + _unconverged(problem, state.descent, iterate)
+        action = _action(state, iterate)
+        return Solution(x, p, at.t.clone(), weights, action, iterate.multiplier, error, edges=at.edges)
+
+
+def _grids(problem: Problem, state: MarchingState) -> Grids:
+    if state.grids is None or state.grids.problem is not problem:
+        state.grids = Grids(problem)
+    return state.grids
+
+
+def _action(state: MarchingState, iterate: Iterate) -> float:
+    return iterate.action + (state.review.correction if state.review else 0.0)
+
+
+def _distance(descent: Descent, iterate: Iterate) -> float:
+    """Returns the relative length of the step to the solution, as far as it is known."""
+    return descent.step.distance / iterate.norm if descent.step and iterate.norm else 0.0
+
+
+def _unconverged(problem: Problem, descent: Descent, iterate: Iterate) -> float:
+    """Returns the relative error of the action that the iteration has left."""
+    distance = max(iterate.residual, _distance(descent, iterate))
+    # To first order these are residual·distance and 2·distance. The pairs may not know the softest
+    # directions yet, which the factors allow for.
+    return 5 * iterate.residual * distance if problem.end.constrained else 4 * distance
+
+
+def _iterate(state: MarchingState, grids: Grids, equations: RungeKutta, tol: float) -> str:
+    """Marches once, adapts the mesh or the grid if need be, and returns the status."""
+    descent, old = state.descent, state.descent.iterate
+    stride = descent.step.length / old.norm if descent.step and old and old.norm else math.inf
+    equations.estimate = state.travelled + stride > _COARSE_REVIEW
+    if state.phase == REFINEMENT:
+        equations.estimate = state.travelled + stride > _FINE_REVIEW and (stride < _SETTLING or not (old and old.norm))
+    outcome = descent.advance(equations)
+    failure = outcome if outcome in ("unreachable", "diverged") else descent.failure(_PATIENCE)
+    if failure and state.level:
+        _move_up(state, state.level - 1)
+        return "running"
+    if failure or outcome == "rejected":
+        return failure or "running"
+    if outcome == "blown up":
+        state.travelled = math.inf
+        # The forcing has been cut back once. If that was not enough, the steps are too long.
+        if descent.step is not None and (descent.rejections % 3 or not (old and old.norm)):
+            return "running"
+        doubled = adaptivity.divided(state.edges, (1.5 * state.edges.new_tensor(state.counts)).ceil())
+        return _remesh(state, equations, *doubled).replace("unresolved", "diverged")
+    iterate = descent.iterate
+    assert iterate is not None
+    state.iterate_level, state.travelled = state.level, state.travelled + stride
+    if equations.estimate:
+        response = 1.0 if equations.problem.end.constrained else descent.response(equations)
+        state.review, state.travelled = adaptivity.review(equations, iterate, response), 0.0
+        if state.level and grids.unresolved(state.level, iterate) > _UNRESOLVED:
+            _move_up(state, state.level - 1)
+            return "running"
+    if state.phase == COARSE:
+        return _coarse(state, equations, iterate)
+    return _refine(state, grids, equations, iterate, tol)
+
+
+def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate) -> str:
+    assert state.review is not None
+    # Far from the solution the horizon says little, and only the steps themselves are judged.
+    near = iterate.residual < 10 * _COARSE_RESIDUAL
+    review = replace(state.review, left=1.0, horizon=state.review.horizon * near)
+    allowed = _COARSE_ERROR * (1 if near else 3)
+    if not review.error <= allowed:
+        return _remesh(state, equations, *adaptivity.refined(state.edges, state.counts, review, allowed))
+    if iterate.residual <= _COARSE_RESIDUAL:
+        state.phase = TEST
+    return "running"
+
+
+def _test(state: MarchingState, equations: RungeKutta, tol: float) -> str:
+    """Pushes the iterate off a saddle, or else begins the refinement."""
+    descent, iterate = state.descent, state.descent.iterate
+    assert iterate is not None
+    objective = iterate.action + float(equations.problem.end.cost(iterate.at.value))
+    # A push that led no lower was along a symmetry, or too weak an instability to show here.
+    lower = objective < state.saddle - _COARSE_RESIDUAL**2 * iterate.energy
+    direction = unstable_direction(equations, iterate) if lower and iterate.norm else None
+    if direction is None:
+        state.phase, state.travelled = REFINEMENT, math.inf
+        return _refine_mesh(state, equations, tol) or "running"
+    pushed = iterate.at.unknown + _PUSH * iterate.norm * direction
+    state.descent = replace(descent, trial=pushed, step=None, watch=Watch(), radius=math.inf)
+    state.phase, state.saddle = COARSE, objective
+    return "running"
+
+
+def _refine_mesh(state: MarchingState, equations: RungeKutta, tol: float) -> str:
+    """Returns the status after refining the mesh, or nothing if it is fine enough."""
+    assert state.review is not None
+    if state.review.error <= _FOR_MESH * tol:
+        return ""
+    mesh = adaptivity.refined(state.edges, state.counts, state.review, _FOR_MESH * tol)
+    return _remesh(state, equations, *mesh)
+
+
+def _refine(
+    state: MarchingState, grids: Grids, equations: RungeKutta, iterate: Iterate, tol: float
+) -> str:
+    if state.review is None or state.travelled > _FINE_REVIEW:
+        return "running"
+    # The mesh is refined once its error outweighs that of the iteration.
+    if iterate.residual**2 > max(state.review.error, tol) / 10:
+        return "running"
+    if status := _refine_mesh(state, equations, tol):
+        return status
+    settled = _unconverged(equations.problem, state.descent, iterate) <= _FOR_ITERATION * tol
+    met = abs(iterate.multiplier * iterate.miss) <= _MISS * tol * iterate.energy
+    if state.level:
+        resolved = not grids.unresolved(state.level, iterate)
+        _move_up(state, 0 if resolved else state.level - 1)
+        return "running"
+    return "converged" if settled and met else "running"
+
+
+def _carried(descent: Descent) -> Tensor:
+    """Returns the unknown that another mesh or grid should start from."""
+    iterate, step = descent.iterate, descent.step
+    if iterate is None or step is None or step.length <= _SAFE_STEP * iterate.norm:
+        return descent.trial
+    return iterate.at.unknown
+
+
+def _remesh(state: MarchingState, old: RungeKutta, edges: Tensor, counts: list[int]) -> str:
+    if sum(counts) > _MOST_STEPS or edges[0] / edges[-2] > 10.0**_MOST_DECADES:
+        return "unresolved"
+    times = Mesh(edges, POINTS).times.flatten()
+
+    def transfer(rows: Tensor) -> Tensor:
+        p, noise = old.split(rows)
+        moved = old.mesh.evaluate(p.transpose(0, 1).flatten(1), times) * (times > old.mesh.edges[0])[:, None]
+        return old.join(moved.unflatten(1, (len(p), -1)).transpose(0, 1), noise)
+
+    state.descent = state.descent.moved(transfer(_carried(state.descent)[None])[0], transfer)
+    state.edges, state.counts, state.review, state.travelled = edges, counts, None, math.inf
+    return "running"
+
+
+def _move_up(state: MarchingState, level: int) -> None:
+    state.descent = state.descent.moved(_carried(state.descent), torch.clone)
+    state.level, state.review, state.travelled = level, None, math.inf
