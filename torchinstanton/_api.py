@@ -14,8 +14,8 @@ from ._sampling.importance import Estimate
 from ._sampling.simulate import simulate
 from ._search.continuation import quasipotential, rate_function
 from ._solve import solve
-from ._solvers.policy import Collocation
 from ._solvers.marching import Marching
+from ._solvers.policy import Collocation
 from ._solvers.sweeps import ArclengthSweep, TimeSweep
 
 __all__ = [

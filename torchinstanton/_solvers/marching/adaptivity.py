@@ -22,7 +22,8 @@ from ..._discretisation.mesh import graded, prolonged, split
 from ..._record import Record
 from .descent import Iterate
 from .modes import Modes
-from .runge_kutta import FEWEST_STEPS, POINTS, Marched, RungeKutta
+from .runge_kutta import Marched, RungeKutta
+from .steps import FEWEST_STEPS, POINTS
 
 # Of the sum of the moduli of the changes, the corrected action of an event keeps less than this
 # share, as long as the order is above 2.7. Stiff modes can lower it to 3.
@@ -89,7 +90,7 @@ def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
     size = modes.basis.from_modes(at.y[[0, len(at.y) // 2, -1]]).square().sum(-1).max()
     unseen = at.errors.sizes / size.clamp(min=problem.rounding * problem.origin.square().sum())
     steps = torch.zeros_like(mesh.widths)
-    steps.index_add_(0, equations.interval, changes.abs() / scale + unseen.nan_to_num(0))
+    steps.index_add_(0, equations.steps.interval, changes.abs() / scale + unseen.nan_to_num(0))
 
     (p,), _ = equations.split(iterate.momentum(at.responses)[None])
     ends, element = iterate.momentum(at.errors.edges), mesh.element
@@ -117,7 +118,9 @@ def refined(
     number = edges.new_tensor(counts)
     # An interval's error falls like its steps to the fourth. This spends the fewest in all.
     need = (found.left * found.steps.nan_to_num(1e9, 1e9) * number**4) ** (1 / 5)
-    wanted = (need * (need.sum() / for_steps) ** (1 / 4)).round().clamp(number, _MOST_GROWTH * number)
+    wanted = (
+        (need * (need.sum() / for_steps) ** (1 / 4)).round().clamp(number, _MOST_GROWTH * number)
+    )
     # The smoothest intervals stay whole, as long as their errors add up to no more than is allowed.
     errors, order = found.forcing.sort()
     rough = (errors.cumsum(0) > for_forcing)[order.argsort()]
@@ -132,7 +135,9 @@ def refined(
     return edges, counts
 
 
-def divided(edges: Tensor, counts: Tensor, halve: Tensor | bool = False) -> tuple[Tensor, list[int]]:
+def divided(
+    edges: Tensor, counts: Tensor, halve: Tensor | bool = False
+) -> tuple[Tensor, list[int]]:
     """Cuts intervals so that none has more than about the root of all steps, nor are there more."""
     most = counts.sum().sqrt().clamp(min=3 * FEWEST_STEPS)
     pieces = (counts / most).ceil().clamp(min=counts.new_ones(()) + halve).long()

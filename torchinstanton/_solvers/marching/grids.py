@@ -13,6 +13,7 @@ from ..._problem.resolution import unresolved_share
 from .descent import Iterate
 from .modes import modes_of
 from .runge_kutta import RungeKutta
+from .steps import Steps
 from .term import Term
 
 # Below so many numbers, the calls of a step cost more than their arithmetic.
@@ -45,8 +46,8 @@ class Grids:
 
     def equations(self, level: int, edges: Tensor, counts: list[int]) -> RungeKutta:
         latest, term = self._latest, self.term(level)
-        if not (latest and latest.term is term and latest.mesh.edges is edges):
-            self._latest = latest = RungeKutta(term, edges, counts)
+        if not (latest and latest.steps.term is term and latest.mesh.edges is edges):
+            self._latest = latest = RungeKutta(Steps(term, edges, counts))
         return latest
 
     def points(self, level: int) -> tuple[int, ...]:
@@ -61,7 +62,7 @@ class Grids:
         return (transfer.prolong if source > target else transfer.restrict)(rows, dual)
 
     def unresolved(self, level: int, iterate: Iterate) -> float:
-        """Returns the share of the last states' spectrum in the shortest waves, or 0 if it is tiny."""
+        """Returns the share of the shortest waves in the last states, or 0 if it is tiny."""
         modes, at, late = self.term(level).modes, iterate.at, slice(-8, None, 2)
         p = modes.basis.from_modes(at.adjoints[0, late], True)
         return unresolved_share(modes.problem, at.t[late], modes.states(at.y[late]), p) or 0.0
@@ -75,7 +76,11 @@ class Grids:
         own = term.modes.forced(coarse.basis.to_modes(p, True))
         wanted = fine.forced(fine.basis.to_modes(transfer.prolong(p, dual=True), True))
         same = own.shape == wanted.shape and torch.allclose(own, wanted.to(own.dtype))
-        return term if same and coarse.start.covariance.rank == self.problem.start.covariance.rank == 0 else None
+        return (
+            term
+            if same and coarse.start.covariance.rank == self.problem.start.covariance.rank == 0
+            else None
+        )
 
 
 def _term(problem: Problem) -> Term:

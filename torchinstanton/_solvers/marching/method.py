@@ -1,7 +1,7 @@
 """`Marching`: the forcing is the unknown, and the state equation is integrated outright.
 
-An iteration marches x forward and its adjoint backward (`runge_kutta`), and takes a quasi-Newton step
-(`descent`). A solve goes through three phases:
+An iteration marches x forward and its adjoint backward (`runge_kutta`), and takes a quasi-Newton
+step (`descent`). A solve goes through three phases:
 
 1. "coarse mesh": it converges roughly, on the coarsest grid and mesh that can follow the path.
 2. "test for a minimum": at a saddle of the action it is pushed off, and goes back to 1.
@@ -28,8 +28,10 @@ from . import adaptivity
 from .descent import Descent, Iterate, Watch
 from .grids import Grids
 from .guess import refusal, timed
-from .runge_kutta import KEPT_BYTES, POINTS, Marched, RungeKutta
+from .march import KEPT_BYTES
+from .runge_kutta import Marched, RungeKutta
 from .saddle import unstable_direction
+from .steps import POINTS
 
 COARSE, TEST, REFINEMENT = "coarse mesh", "test for a minimum", "refinement"
 
@@ -124,7 +126,7 @@ class Marching(Method[MarchingState]):
             status = _iterate(state, grids, equations, tol)
         iterate, nodes = state.descent.iterate, equations.mesh.node_count
         if status == "unresolved":
-            detail = f"The mesh has reached {sum(state.counts)} steps over a time of {-state.edges[0]:.3g}."
+            detail = f"It has {sum(state.counts)} steps over a time of {-state.edges[0]:.3g}."
         if iterate is None:
             return Progress(0.0, 1.0, nodes, phase, status, detail)
         return Progress(_action(state, iterate), iterate.residual, nodes, phase, status, detail)
@@ -137,7 +139,6 @@ class Marching(Method[MarchingState]):
             return Solution.of(Path(state.edges, x, p), ends, (p[0, 0],) * 2, 0.0, math.inf)
         at, level = iterate.at, state.iterate_level
         assert isinstance(at, Marched)
-        assert at.edges is not None
         modes = grids.term(level).modes
 
         def physical(y: Tensor, adjoints: Tensor) -> tuple[Tensor, Tensor]:
@@ -151,7 +152,9 @@ class Marching(Method[MarchingState]):
         if state.review is not None and level == state.level == 0:
             error = state.review.error + _unconverged(problem, state.descent, iterate)
         action = _action(state, iterate)
-        return Solution(x, p, at.t.clone(), weights, action, iterate.multiplier, error, edges=at.edges)
+        return Solution(
+            x, p, at.t.clone(), weights, action, iterate.multiplier, error, edges=at.edges
+        )
 
 
 def _grids(problem: Problem, state: MarchingState) -> Grids:
@@ -183,7 +186,9 @@ def _iterate(state: MarchingState, grids: Grids, equations: RungeKutta, tol: flo
     stride = descent.step.length / old.norm if descent.step and old and old.norm else math.inf
     equations.estimate = state.travelled + stride > _COARSE_REVIEW
     if state.phase == REFINEMENT:
-        equations.estimate = state.travelled + stride > _FINE_REVIEW and (stride < _SETTLING or not (old and old.norm))
+        equations.estimate = state.travelled + stride > _FINE_REVIEW and (
+            stride < _SETTLING or not (old and old.norm)
+        )
     outcome = descent.advance(equations)
     failure = outcome if outcome in ("unreachable", "diverged") else descent.failure(_PATIENCE)
     if failure and state.level:
@@ -196,7 +201,9 @@ def _iterate(state: MarchingState, grids: Grids, equations: RungeKutta, tol: flo
         # The forcing has been cut back once. If that was not enough, the steps are too long.
         if descent.step is not None and (descent.rejections % 3 or not (old and old.norm)):
             return "running"
-        doubled = adaptivity.divided(state.edges, (1.5 * state.edges.new_tensor(state.counts)).ceil())
+        doubled = adaptivity.divided(
+            state.edges, (1.5 * state.edges.new_tensor(state.counts)).ceil()
+        )
         return _remesh(state, equations, *doubled).replace("unresolved", "diverged")
     iterate = descent.iterate
     assert iterate is not None
@@ -219,7 +226,9 @@ def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate) -> st
     review = replace(state.review, left=1.0, horizon=state.review.horizon * near)
     allowed = _COARSE_ERROR * (1 if near else 3)
     if not review.error <= allowed:
-        return _remesh(state, equations, *adaptivity.refined(state.edges, state.counts, review, allowed))
+        return _remesh(
+            state, equations, *adaptivity.refined(state.edges, state.counts, review, allowed)
+        )
     if iterate.residual <= _COARSE_RESIDUAL:
         state.phase = TEST
     return "running"
@@ -285,7 +294,10 @@ def _remesh(state: MarchingState, old: RungeKutta, edges: Tensor, counts: list[i
 
     def transfer(rows: Tensor) -> Tensor:
         p, noise = old.split(rows)
-        moved = old.mesh.evaluate(p.transpose(0, 1).flatten(1), times) * (times > old.mesh.edges[0])[:, None]
+        moved = (
+            old.mesh.evaluate(p.transpose(0, 1).flatten(1), times)
+            * (times > old.mesh.edges[0])[:, None]
+        )
         return old.join(moved.unflatten(1, (len(p), -1)).transpose(0, 1), noise)
 
     state.descent = state.descent.moved(transfer(_carried(state.descent)[None])[0], transfer)

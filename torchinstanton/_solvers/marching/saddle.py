@@ -1,7 +1,7 @@
 """The test for a minimum.
 
-On the forcings that keep the end condition, the Hessian of the Lagrangian is 1 − K with a compact K.
-The path is a minimum if all eigenvalues of K are below 1. The block Lanczos process finds the
+On the forcings that keep the end condition, the Hessian of the Lagrangian is 1 − K, with a compact
+K. The path is a minimum if all eigenvalues of K are below 1. The block Lanczos process finds the
 largest, from differences of gradients. On a small state a block costs little more than one march.
 """
 
@@ -36,7 +36,7 @@ def unstable_direction(equations: RungeKutta, iterate: Iterate) -> Tensor | None
 
     def product(duals: Tensor) -> Tensor:
         rows = torch.nn.functional.pad(lanczos.basis[-len(duals) :], (0, 0, 0, block - len(duals)))
-        moved = iterate.momentum(equations.gradients(at.unknown + step * rows))
+        moved = iterate.momentum(equations.batch_responses(at.unknown + step * rows))
         return tangent((moved - base)[: len(duals)] / step)
 
     def random(seed: int) -> Tensor:

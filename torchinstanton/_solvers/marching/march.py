@@ -1,0 +1,126 @@
+"""A forward march by Krogstad's scheme, and the backward march of its exact adjoint.
+
+A long march is cut into about √steps segments. Only the state at the start of each is kept, and the
+backward march repeats one segment at a time. Nothing here waits for the device.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._discretisation.exponential import KROGSTAD
+from ..._linalg.real import as_real
+from .steps import PLACES, POINTS, Steps
+from .term import Term
+
+# A march whose stages fit in this is not cut into segments.
+KEPT_BYTES = 2**27
+
+
+class Keep(Enum):
+    """What a stage leaves for the adjoint."""
+
+    NOTHING = auto()
+    ARGUMENTS = auto()
+    GRAPH = auto()
+
+
+@dataclass
+class Segment:
+    """Successive steps: the states at their ends, and what each stage kept, and its excess E."""
+
+    term: Term
+    keep: Keep
+    span: slice
+    states: list[Tensor]
+    stages: list[Sequence[Tensor]] = field(default_factory=list)
+    excess: list[Tensor] = field(default_factory=list)
+
+    def advance(self, weights: Sequence[Tensor], inputs: Sequence[Sequence[Tensor]]) -> None:
+        """Takes a step, given t, p and a₀p at its beginning, its middle and its end."""
+        self.states.append(KROGSTAD.step(weights, self.states[-1], partial(self._slope, inputs)))
+
+    def _slope(self, inputs: Sequence[Sequence[Tensor]], stage: int, y: Tensor) -> Tensor:
+        t, p, forcing = inputs[PLACES[stage]]
+        slope, excess, *graph = self.term.evaluate(y, t, p, self.keep is Keep.GRAPH)
+        self.excess.append(excess)
+        if self.keep is not Keep.NOTHING:
+            self.stages.append(graph if self.keep is Keep.GRAPH else (y, t, p))
+        return self.term.modes.add_forced_(slope, forcing)
+
+
+class March:
+    """Marches a batch of states `y` forward, driven by momenta `p`, `(batch, times, forced)`.
+
+    Attributes:
+        last: The states at the end.
+        adjoints: `(adjoints, batch, modes)` where the backward march has come to.
+        loads: `(adjoints, batch, times, forced)` their gradients in the forcing, as real views.
+    """
+
+    def __init__(self, steps: Steps, y: Tensor, p: Tensor) -> None:
+        self.steps, self.term, self._p = steps, steps.term.taped(len(y)), p
+        self._forcing, count = self.term.modes.apply(p), len(steps)
+        whole = count * (4 * len(y) * self.term.size + 5 * y.nbytes) <= KEPT_BYTES
+        stride = count if whole else math.isqrt(count)
+        *earlier, final = (slice(low, min(low + stride, count)) for low in range(0, count, stride))
+        self._checkpoints = []
+        for span in earlier:
+            self._checkpoints.append((span, y))
+            y = self._forward(span, y, Keep.NOTHING).states[-1]
+        self._segment = self._forward(final, y, Keep.GRAPH if whole else Keep.ARGUMENTS)
+        self.last = self._segment.states[-1]
+
+    def backward(self, end: Tensor) -> Iterator[tuple[Segment, list[Tensor]]]:
+        """Yields the segments, last first, and each adjoint on them as `(nodes, batch, modes)`.
+
+        Args:
+            end: The modes of the first adjoint at the end. Any other ends at zero.
+        """
+        sources = self.term.modes.sources
+        self.adjoints = torch.stack([end, torch.zeros_like(end)][: len(sources)])
+        self.loads = as_real(self._p.new_zeros(len(sources), *self._p.shape))
+        while True:
+            paths = list(map(self._transposed, sources, self.adjoints, self.loads))
+            self._segment.stages.clear()
+            self.adjoints = torch.stack([path[0] for path in paths])
+            yield self._segment, paths
+            if not self._checkpoints:
+                return
+            self._segment = self._forward(*self._checkpoints.pop(), Keep.ARGUMENTS)
+
+    def _forward(self, span: slice, y: Tensor, keep: Keep) -> Segment:
+        steps, segment = self.steps, Segment(self.term, keep, span, [y])
+        t = steps.t[span, :, None].repeat(1, 1, len(y))
+        p, forcing = (steps.sampled(steps.samples, span, v) for v in (self._p, self._forcing))
+        inputs = list(zip(*(v.flatten(0, 1).unbind() for v in (t, p, forcing)), strict=True))
+        for i in range(span.stop - span.start):
+            segment.advance(steps.weights(span.start + i)[0], inputs[3 * i : 3 * i + 3])
+        return segment
+
+    def _transposed(self, source: float, end: Tensor, loads: Tensor) -> Tensor:
+        """Returns an adjoint at the nodes of the current segment, and adds to its `loads`."""
+        steps, term, segment, span = self.steps, self.term, self._segment, self._segment.span
+        sources = (source * steps.shares[span]).view(-1, 1).repeat(1, len(end)).unbind()
+        path, forced = [end], []
+
+        def transpose(offset: int, stage: int, q: Tensor) -> Tensor:
+            forced.append(term.modes.forced(q))
+            kept = segment.stages[offset + stage]
+            graph = kept if segment.keep is Keep.GRAPH else term.remember(*kept)
+            return term.transpose(graph, sources[offset + stage], q)
+
+        for i in reversed(range(span.stop - span.start)):
+            weights = steps.weights(span.start + i)[1]
+            path.append(KROGSTAD.adjoint_step(weights, path[-1], partial(transpose, 4 * i)))
+        stages = as_real(torch.stack(forced[::-1], 1)).unflatten(1, (-1, len(PLACES)))
+        moments = steps.samples[span, PLACES].mT @ stages
+        loads.view(len(end), len(steps.counts), POINTS, -1).index_add_(
+            1, steps.interval[span], moments
+        )
+        return torch.stack(path[::-1])
