@@ -14,6 +14,8 @@ from .._problem.problem import Problem
 _AT_REST = 0.1
 # A fixed point lies on the path if it is within this share of the path's extent.
 _ON_THE_PATH = 0.1
+# Within this share of the extent, a state is one of the two ends.
+_SAME_POINT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,12 @@ def first_saddle(problem: Problem, x: Tensor, density: Tensor) -> tuple[int, Ten
     resting = (speed <= padded[:-2]) & (speed <= padded[2:])
     for values in speed, density:
         resting &= values < _AT_REST * values.cummax(0).values
-    for node in resting.nonzero()[:, 0].tolist():
-        found, near = newton(problem.dynamics, x[node]), _ON_THE_PATH * distance[: node + 1].max()
-        if found is not None and length(found - x[-1]) < near / 100:
+    for node in (resting & (distance > _SAME_POINT)).nonzero()[:, 0].tolist():
+        if (found := newton(problem.dynamics, x[node])) is None:
+            continue
+        if length(found - x[-1]) < _SAME_POINT:
             break
-        if found is not None and length(found - x[node]) < near < length(found - x[0]):
+        near = length(found - x[node]) < _ON_THE_PATH * distance[: node + 1].max()
+        if near and length(found - x[0]) > _SAME_POINT:
             return node, found
     return None

@@ -70,7 +70,8 @@ class Group:
     def split(self, rows: Tensor) -> Tensor:
         """Returns rows as `(..., channels, numbers in a channel)`."""
         size = math.prod(self.space.real_shape)
-        return rows[..., :size].unflatten(-1, (self.matrices.shape[-1], -1))
+        channels = self.matrices.shape[-1]
+        return rows[..., :size].reshape(*rows.shape[:-1], channels, size // channels)
 
     def _join(self, values: Tensor, rows: Tensor, others: int) -> Tensor:
         """Appends the components beyond the user's state, times `others`."""
