@@ -220,14 +220,20 @@ def test_allen_cahn_has_the_rate_of_its_eigenvalues(length, exponent, prefactor,
 
 
 @pytest.mark.slow
-def test_the_riccati_equations_give_the_droplet_the_rate_of_its_eigenvalues():
-    model, ones = models.AllenCahn(32, 10), torch.ones(32, dtype=torch.float64)
-    rate = ti.transition_rate(model, ones, -ones)
-    well, saddle = (ti.fixed_point(model, x).eigenvalues.real for x in (ones, rate.saddle))
-    ratio = (well.abs().log().sum() - saddle.abs().sort().values[1:].log().sum()).exp()
-    slope = model.grid.derivative(rate.saddle)
-    volume = 10 * (2 * slope.square().sum() * model.grid.cell_volume / math.tau).sqrt()
-    assert_rate(rate, 3.7319245, (saddle[0] / math.tau * ratio.sqrt() * volume).item(), -0.5)
+def test_a_droplet_without_detailed_balance_has_the_rate_of_its_gibbs_measure():
+    # The two components turn into each other, which breaks detailed balance but keeps the density.
+    def drift(state):
+        u, v = state.unbind(1)
+        return torch.stack([rest(u) + 0.3 * v, 0.3 * rest(u) - v], 1)
+
+    rest, ones = models.AllenCahn(24, 8), torch.ones(24, dtype=torch.float64)
+    still = ti.transition_rate(rest, ones, -ones)
+    start = torch.stack([ones, 0 * ones])
+    rate = ti.transition_rate(ti.Model(drift, grid=rest.grid), start, -start)
+    # Only the unstable eigenvalue changes.
+    before = ti.fixed_point(rest, still.saddle).eigenvalues[0].real.item()
+    after = np.linalg.eigvals([[before, 0.3], [0.3 * before, -1]]).max()
+    assert_rate(rate, still.exponent, still.prefactor * after / before, -0.5)
 
 
 def circling(x, y):

@@ -19,7 +19,6 @@ from .._solve import solve
 from .flux import eyring_kramers, flux_determinant, has_detailed_balance
 from .minimiser import Minimiser
 from .prefactor import PrefactorError, Weight, weigh
-from .riccati import SMALL_STATE
 from .saddle import Saddle, eigenvalues, first_saddle, jacobian_matrix
 from .tail import find_minimisers
 from .zero_modes import find_family
@@ -58,7 +57,7 @@ class Escape:
             well = eigenvalues(jacobian_matrix(problem, problem.origin))
             well = well[int(problem.basis.neutral.sum()) :]
             self._require_simple_saddle(well)
-            if problem.space.size > SMALL_STATE and has_detailed_balance(minimiser):
+            if has_detailed_balance(minimiser):
                 return weigh(minimiser, partial(eyring_kramers, saddle=self.saddle, well=well))
             if problem.space.size > _LARGEST_GENERAL:
                 raise PrefactorError(

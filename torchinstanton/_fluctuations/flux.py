@@ -116,5 +116,6 @@ def eyring_kramers(minimiser: Minimiser, saddle: Saddle, well: Tensor) -> Determ
     metric = 2 * modes @ problem.covariance.solve(modes).T if k else modes[:, :0]
     log = float(sizes.log().sum() - well.abs().log().sum() - metric.logdet())
     # The instanton bifurcates when a stable mode of the saddle loses its restoring force.
-    gap = float(saddle.eigenvalues[1:].abs().sort().values[-len(sizes) + 1] / well.abs().min())
+    stable = saddle.eigenvalues[1:].abs().sort().values[len(saddle.eigenvalues) - len(sizes) :]
+    gap = float(stable[0] / well.abs().min()) if len(stable) else 1.0
     return Determinant(log - 2 * math.log(saddle.growth / math.tau), gap=gap)
