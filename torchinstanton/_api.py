@@ -4,11 +4,11 @@ from ._ends import Cost, Event, Gaussian, Momentum, Point
 from ._errors import ConvergenceError
 from ._fixed_point import fixed_point
 from ._fluctuations.prefactor import PrefactorError
-from ._fluctuations.rate import Rate, transition_rate
 from ._fluctuations.tail import Expectation, Tail, expectation, tail
 from ._grid import Grid
 from ._model import Model, Spectrum
 from ._path_action.action import action, geometric_action
+from ._rates.rate import Rate, transition_rate
 from ._result import Instanton
 from ._sampling.importance import Estimate
 from ._sampling.simulate import simulate

@@ -1,6 +1,7 @@
 """A local minimiser of the action, with the paths that symmetries turn it into."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -158,6 +159,10 @@ class Minimiser:
         t = torch.lerp(knots[later - 1], knots[later], share.nan_to_num(0).clamp(0, 1))
         return t, *self.path.at(t)
 
+    @cached_property
+    def _align(self) -> Callable[[Tensor], Symmetry]:
+        return self.family.aligner(self._midpoint[2])
+
     def _is_near(self, image: Symmetry, p: Tensor) -> bool:
         """Compares one momentum, which keeps hundreds of images affordable."""
         own = image.momentum(self._midpoint[2])
@@ -165,12 +170,12 @@ class Minimiser:
 
     def _matches(self, images: list[Symmetry], path: Path, t: Tensor, error: float = 0.0) -> bool:
         """Whether one of `images` has the noise of `path`, whose time t is the midpoint's here."""
-        own_time, _, own = self._midpoint
+        own_time = self.halfway
         same_mesh = path.edges is self.path.edges and t is own_time
         p = path.p if same_mesh else path.at(self.path.t + (t - own_time))[1]
         target, resolution = path.at(t)[1], max(0.05, 5 * (self.accuracy + error))
         for image in images:
-            turn = self.family.aligning(own, image.inverse_momentum(target))
+            turn = self._align(image.inverse_momentum(target))
             gap = turn.momentum(self.path.p) - image.inverse_momentum(p)
             if self._cost(gap) <= resolution**2 * self.action:
                 return True

@@ -28,11 +28,11 @@ import torch
 from torch import Tensor
 
 from .._discretisation.mesh import split
-from .determinant import Determinant
-from .minimiser import Minimiser
-from .riccati import RELAXATION_TIMES, Riccati, refined
+from .._fluctuations.determinant import Determinant
+from .._fluctuations.minimiser import Minimiser
+from .._fluctuations.riccati import RELAXATION_TIMES, Riccati, refined
+from .._fluctuations.scattering import closed
 from .saddle import Saddle
-from .scattering import closed
 
 _TESTED_STATES = 8
 

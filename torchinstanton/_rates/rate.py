@@ -18,6 +18,8 @@ from torch import Tensor
 
 from .._arguments import positive
 from .._fixed_point import fixed_point
+from .._fluctuations.prefactor import PrefactorError, doubts_about
+from .._fluctuations.tail import NOTABLE_SHARE
 from .._gradient import Action
 from .._inputs import TensorLike, state_tensor
 from .._model import Model
@@ -26,8 +28,6 @@ from .._problem.examine import state_device
 from .._result import Instanton
 from .._sampling.simulate import simulate
 from .escape import LARGEST_STATE, Escape, find_escapes
-from .prefactor import PrefactorError, doubts_about
-from .tail import NOTABLE_SHARE
 
 _MOST_WELLS, _MOST_DESCENTS = 16, 10
 # An attractor that the user gives may be off by this share of the distance between the two.

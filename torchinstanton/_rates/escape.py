@@ -8,6 +8,10 @@ from torch import Tensor
 
 from .._ends import Point
 from .._errors import ConvergenceError
+from .._fluctuations.minimiser import Minimiser
+from .._fluctuations.prefactor import PrefactorError, Weight, weigh
+from .._fluctuations.tail import find_minimisers
+from .._fluctuations.zero_modes import find_family
 from .._inputs import TensorLike
 from .._model import Model
 from .._problem.boundary import TerminalCost
@@ -17,11 +21,7 @@ from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
 from .flux import eyring_kramers, flux_determinant, has_detailed_balance
-from .minimiser import Minimiser
-from .prefactor import PrefactorError, Weight, weigh
 from .saddle import Saddle, eigenvalues, first_saddle, jacobian_matrix
-from .tail import find_minimisers
-from .zero_modes import find_family
 
 # The largest states for the Riccati equations, and for the eigenvalues of a drift's Jacobian.
 _LARGEST_GENERAL, LARGEST_STATE = 512, 4096
