@@ -119,6 +119,11 @@ def test_a_model_in_the_working_folder_runs_and_its_saved_config_repeats_it():
     assert action() == action("runs/solve-well")
 
 
+def test_compare_takes_methods_by_their_names():
+    assert run("compare well.yaml --methods [Collocation,Marching] --out out") == 0
+    assert [action("out/Collocation"), action("out/Marching")] == pytest.approx([2.5] * 2, rel=1e-6)
+
+
 def test_null_reaches_the_model_and_does_not_mean_its_default():
     assert run("solve well.yaml --model.stiffness null --out out") == 0
     assert action() == pytest.approx(5.5, rel=1e-6)

@@ -7,7 +7,8 @@ import torch
 import torchsde
 
 import torchinstanton as ti
-from torchinstanton._problem.covariance import DiagonalCovariance
+from torchinstanton._problem.amplitude import FactoredCovariance
+from torchinstanton._problem.covariance import DenseCovariance, DiagonalCovariance
 from torchinstanton._problem.examine import build_dynamics
 
 MIXING = torch.tensor([[1.0, 0.5, 0.0], [0.0, 1.0, 2.0]], dtype=torch.float64)
@@ -86,11 +87,34 @@ def test_noise_counts_as_additive_only_if_it_cannot_vary(diffusion, additive):
 
 
 def test_diagonal_noise_on_a_field_builds_no_matrix():
-    grid, u = ti.Grid((512, 512), 4.0), torch.rand(512, 512, dtype=torch.float64)
+    grid, u = ti.Grid((256, 256), 4.0), torch.rand(256, 256, dtype=torch.float64)
     dynamics, x = build_dynamics(ti.Model(lambda u: -u, diffusion=sinh_noise, grid=grid), u)
     covariance = dynamics.covariance(0.0, x)
     assert isinstance(covariance, DiagonalCovariance)
     torch.testing.assert_close(covariance.variances, (1 + x**2) / grid.cell_volume)
+
+
+@pytest.mark.parametrize("shape", [(4, 2), (3, 4, 1), (3, 4, 4), (3, 4, 6)])
+def test_a_factored_covariance_acts_as_its_matrix(shape):
+    sigma, v = torch.randn(shape, dtype=torch.float64), torch.randn(3, 4, dtype=torch.float64)
+    sigma[..., -1] = sigma[..., 0]
+    factored = FactoredCovariance(sigma)
+    dense = DenseCovariance(sigma @ sigma.mT, factored.rounding)
+    torch.testing.assert_close(factored.variances.flip(-1), dense.variances)
+    torch.testing.assert_close(factored.amplitude(factored.amplitude_transpose(v)), dense.apply(v))
+    torch.testing.assert_close(factored.solve(v), dense.solve(v))
+    shifted = [a.apply_function(lambda values: 1 / (values + 0.1), v) for a in (factored, dense)]
+    torch.testing.assert_close(*shifted)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid of")
+def test_diagonal_noise_on_a_field_has_its_prefactor():
+    # The points are independent, and each has the variance 1/(cell volume) = 4.
+    model = ti.Model(sinh_drift, diffusion=sinh_noise, grid=ti.Grid(512, 128.0))
+    tail = ti.tail(model, torch.zeros(512, dtype=torch.float64), event())
+    assert tail.exponent == pytest.approx(math.asinh(2) ** 2 / 4, rel=1e-6)
+    assert tail.prefactor == pytest.approx(math.sqrt(2 / 5) / math.asinh(2), rel=5e-3)
 
 
 def test_a_subclass_keeps_an_attribute_named_diffusion():

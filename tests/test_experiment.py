@@ -29,6 +29,7 @@ from torchinstanton.models import Burgers, OrnsteinUhlenbeck
 TAGS = {"action", "residual", "max_abs_hamiltonian", "path_length", "observable", "seconds"}
 METHODS = {
     "collocation": lambda: ti.Collocation(),
+    "marching": lambda: ti.Marching(),
     "arclength": lambda: ti.ArclengthSweep(32),
     "time": lambda: ti.TimeSweep(32, -4.0),
 }

@@ -5,7 +5,9 @@ are the columns of σ. The two have the same action, but not the same prefactors
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -60,7 +62,7 @@ class UserAmplitude(UserFunction):
 
 
 class FactoredCovariance(DenseCovariance):
-    """a = σσᵀ for matrices σ, `(..., n, m)`. Products with a or σ do not form a."""
+    """a = σσᵀ for matrices σ, `(..., n, m)`. Only `matrix` forms a."""
 
     def __init__(self, sigma: Tensor) -> None:
         self.sigma, self.size = sigma, sigma.shape[-2]
@@ -77,6 +79,13 @@ class FactoredCovariance(DenseCovariance):
     def apply(self, v: Tensor) -> Tensor:
         return _product(self.sigma, _product(self.sigma.mT, v))
 
+    def apply_function(self, function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+        values, vectors = self._eigenpairs
+        count, values = vectors.shape[-1], function(values)
+        # The eigenvalues beyond the rank are all zero, and need no vectors.
+        rest = values[..., -1:] * (count < self.size)
+        return rest * v + _product(vectors, (values[..., :count] - rest) * _product(vectors.mT, v))
+
     def amplitude(self, w: Tensor) -> Tensor:
         return _product(self.sigma.detach(), w)
 
@@ -86,6 +95,16 @@ class FactoredCovariance(DenseCovariance):
     def check(self) -> None:
         if not self.sigma.isfinite().all():
             raise ValueError("The diffusion contains NaN or infinity. Make it finite.")
+
+    @cached_property
+    def _eigenpairs(self) -> tuple[Tensor, Tensor]:
+        """All n eigenvalues, largest first, and the eigenvectors of the first m."""
+        sigma = self.sigma.detach().nan_to_num(0, 0, 0)
+        vectors, roots, _ = torch.linalg.svd(sigma, full_matrices=False)
+        # With rows of unit length, the rank does not depend on the units of the components.
+        scaled = torch.linalg.svdvals(torch.nn.functional.normalize(sigma, dim=-1, eps=1e-300))
+        values = roots.square() * (scaled.square() >= 8 * self.rounding * self.size)
+        return torch.nn.functional.pad(values, (0, self.size - values.shape[-1])), vectors
 
 
 @dataclass(frozen=True)
