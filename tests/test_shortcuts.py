@@ -63,7 +63,7 @@ def without_shortcuts(model, start, end):
         patch.setattr(level, "coarsen", lambda *_: None)
         patch.setattr(method, "_FIRST_POINTS", method.POINTS)
         patch.setattr(acceleration, "_NEAR", 0.0)
-        patch.setattr(stability, "is_clearly_a_minimum", lambda *_: False)
+        patch.setattr(stability, "eigenvalue_of_the_map", lambda *_: math.inf)
         patch.setattr(stability, "leading_mode", lambda *a: full_tests.append(a) or full(*a))
         result, sizes = watched_solve(model, start, end)
     assert sizes == {len(start)}
@@ -128,15 +128,15 @@ def test_an_observable_that_is_linear_at_first_is_followed_past_its_kink():
 
 @pytest.mark.parametrize("largest", [0.5, 0.8, 0.95, 1.0, 1.02, 1.5, 4.0])
 @pytest.mark.parametrize("double", [False, True])
-def test_the_quick_test_clears_a_map_only_if_its_eigenvalues_are_well_below_one(largest, double):
+def test_the_quick_test_finds_real_eigenvalues_and_passes_over_complex_ones(largest, double):
     size = 60
     values = 0.4 * torch.linspace(-1, 1, size, dtype=torch.float64) ** 5
     values[: 1 + double] = largest
-    causal = torch.randn(size, size, dtype=torch.float64).tril(-1) / size
-    start = torch.randn(size, dtype=torch.float64).sign()
-    matrix = values.diag() + causal
-    cleared = stability.is_below_one(lambda v: v @ matrix.T, start[None], 1 / (8 * size**0.5))
-    assert cleared == (largest < 0.9)
+    matrix = values.diag() + torch.randn(size, size, dtype=torch.float64).tril(-1) / size
+    matrix[-2:, -2:] = torch.tensor([[1.4, -1.0], [1.0, 1.4]])
+    start = torch.randn(1, size, dtype=torch.float64).sign()
+    found = stability.largest_real_eigenvalue(lambda v: v @ matrix.T, start, 1 / (8 * size**0.5))
+    assert found == pytest.approx(largest, rel=0.01) or max(found, largest) < 0.9
 
 
 @pytest.mark.parametrize(("value", "is_minimum"), [(0.02, False), (1.0, False), (None, True)])
@@ -146,11 +146,11 @@ def test_the_quick_test_agrees_with_the_full_one(value, is_minimum, monkeypatch)
 
     def both(equations, modes, multiplier):
         mode = stability.leading_mode(equations.problem, equations.path(modes, multiplier))
-        verdicts.append((quick(equations, modes, multiplier), mode.eigenvalue < 1))
-        return True
+        verdicts.append((quick(equations, modes, multiplier) < 1, mode.eigenvalue < 1))
+        return 0.0
 
-    quick = stability.is_clearly_a_minimum
-    monkeypatch.setattr(stability, "is_clearly_a_minimum", both)
+    quick = stability.eigenvalue_of_the_map
+    monkeypatch.setattr(stability, "eigenvalue_of_the_map", both)
     end = (lambda u: (u**3).mean(1), value) if value else (lambda u: u.mean(1), 1.0)
     model, start, end = posed(lambda u: linear(u) - u**3 / 10, 64, *end)
     uniform = torch.linspace(0, 1, 2, dtype=torch.float64)[:, None].expand(2, 64)

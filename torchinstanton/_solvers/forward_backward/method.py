@@ -45,8 +45,9 @@ _PASSING, _ARRIVED = 0.15, 0.03
 # The action errs by up to this factor times the residual, or times its square. The first residual
 # of a confirmation is mostly the defect of the coarser level, which one pass removes.
 _ERROR_PER_RESIDUAL, _ERROR_PER_DEFECT = 3.0, 0.04
-# A confirmation has room for this many times the `ErrorControl.accuracy`, from grid and iteration.
-_ROOM = 4.0
+# The grid and the iteration may each err by this many times the `ErrorControl.accuracy`, which
+# leaves more than half the tolerance to the mesh. A confirmation adds its own share.
+_ROOM = 3.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
 # Copies of the path that are alive during an iteration, beside the history.
@@ -209,7 +210,7 @@ def _has_converged(problem: Problem, state: State) -> bool:
         return residual < {0.0: math.inf, 1.0: _ARRIVED}.get(state.strength, _PASSING)
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.is_lost else 8)
-    allowed = state.control.accuracy * (_ROOM if state.phase == CONFIRMING else 1)
+    allowed = state.control.accuracy * _ROOM * (2 if state.phase == CONFIRMING else 1)
     return residual < floor or _iteration_error(problem, state) < allowed
 
 

@@ -1,9 +1,9 @@
 """Whether a solution of Hamilton's equations is a minimum of the action.
 
-Let M be the derivative of the forward-backward map. The linearised equations are causal, so 1 − M
-is singular exactly where the second variation of the action is, and it gets an eigenvalue to the
-left of zero when the path turns into a saddle. Arnoldi's process on M costs one pass a step, and
-rules that out for most paths. The others are left to the second variation itself.
+Let M be the derivative of the forward-backward map. Then 1 − θM is singular where the second
+variation is, with the derivatives of the nonlinear terms scaled by θ. That is positive for θ = 0,
+so it still is for θ = 1 unless M has a real eigenvalue beyond 1. Arnoldi's process on M costs one
+pass a step, and rules that out for most paths. The others are left to the second variation itself.
 """
 
 import math
@@ -21,23 +21,22 @@ from ..._record import Record
 from .acceleration import unit_scales
 from .equations import Equations
 
-# Beyond this many steps, the second variation is the cheaper test.
-_MOST_STEPS = 24
-# The path is only roughly converged, so eigenvalues this close to 1 decide nothing.
-_MARGIN = 0.1
-# On a rough path, an eigenvalue of the second variation between these two leaves a doubt.
-_SURELY_STABLE, _SURELY_UNSTABLE = 0.95, 1.05
-# A symmetry gives the eigenvalue 1. An accurate path shows it to within this.
-_NEUTRAL = 1.003
+# Beyond this many steps or bytes, the second variation is the cheaper test.
+_MOST_STEPS, _MOST_BYTES = 80, 2**29
+# A rough path leaves this doubt in an eigenvalue of M, and that in one of the second variation.
+_MAP_DOUBT, _ROUGH_DOUBT = 0.1, 0.03
+# The doubt on an accurate path. A symmetry gives the eigenvalue 1, and does no harm.
+_DOUBT = 0.003
 # The share of the path's noise with which it is pushed off a saddle.
 _PUSH = 0.2
 
 
 @dataclass
 class Stability(Record):
-    """The largest `eigenvalue` of the second variation, or 0 once that is known to do no harm."""
+    """Whether a path has been `tested`, and whether it is `surely` a minimum."""
 
-    eigenvalue: float | None = None
+    tested: bool = False
+    surely: bool = False
 
     def test(
         self, equations: Equations, modes: Tensor, multiplier: float, rough: bool
@@ -46,29 +45,29 @@ class Stability(Record):
 
         The first iterate is tested, and if that leaves a doubt, the first that is not `rough`.
         """
-        first = self.eigenvalue is None
-        if self.eigenvalue is not None and (rough or self.eigenvalue < _SURELY_STABLE):
+        if self.surely or (self.tested and rough):
             return None
-        if first and is_clearly_a_minimum(equations, modes, multiplier):
-            self.eigenvalue = 0.0
+        eigenvalue = eigenvalue_of_the_map(equations, modes, multiplier)
+        self.tested, self.surely = True, eigenvalue < 1 - (_MAP_DOUBT if rough else _DOUBT)
+        if self.surely or (rough and eigenvalue < 1 + _MAP_DOUBT):
             return None
         path = equations.path(modes, multiplier)
         try:
-            mode = leading_mode(equations.problem, path, *((2.5e-2, 3) if first else (1e-3, 5)))
+            mode = leading_mode(equations.problem, path, *((2.5e-2, 3) if rough else (1e-3, 5)))
         except IntervalTooLongError:
             return path
-        self.eigenvalue = mode.eigenvalue if first else 0.0
-        if mode.change is None or mode.eigenvalue < (_SURELY_UNSTABLE if first else _NEUTRAL):
+        self.surely = not rough or mode.eigenvalue < 1 - _ROUGH_DOUBT
+        if mode.change is None or mode.eigenvalue < 1 + (_ROUGH_DOUBT if rough else _DOUBT):
             return None
         return replace(path, x=path.x + _PUSH * mode.change.x, p=path.p + _PUSH * mode.change.p)
 
 
-def is_clearly_a_minimum(equations: Equations, modes: Tensor, multiplier: float) -> bool:
-    """Returns whether M, at this approximate fixed point, surely has no eigenvalue beyond 1."""
+def eigenvalue_of_the_map(equations: Equations, modes: Tensor, multiplier: float) -> float:
+    """Returns the largest real eigenvalue of M at an approximate fixed point, or ∞ if unknown."""
     problem, scales = equations.problem, unit_scales(modes, equations.mesh.weights)
     if not problem.dynamics.additive:
         # The map then depends on the previous multiplier too, which M leaves out.
-        return False
+        return math.inf
     nudge = math.sqrt(problem.rounding)
     here, image = as_real(modes), equations.image(modes, multiplier, 1.0)[0]
     outward, inward = nudge / scales, scales / nudge
@@ -78,19 +77,25 @@ def is_clearly_a_minimum(equations: Equations, modes: Tensor, multiplier: float)
         change = equations.image(nudged, multiplier, 1.0)[0].sub_(image)
         return as_real(change).mul_(inward).view(1, -1)
 
-    start = torch.stack([equations.response(_random_momentum(equations, modes)), 0 * modes[1]])
-    return is_below_one(derivative, (as_real(start) * scales).view(1, -1), least_share(problem))
+    y = equations.response(_random_momentum(equations, modes))
+    start = as_real(torch.stack([y, equations.blank])) * scales
+    return largest_real_eigenvalue(derivative, start.view(1, -1), least_share(problem))
 
 
-def is_below_one(operator: Operator, start: Tensor, share: float) -> bool:
-    """Rules out eigenvalues beyond 1, if `start` has at least this `share` of their vectors."""
-    arnoldi = Arnoldi(operator, start, _MOST_STEPS)
+def largest_real_eigenvalue(operator: Operator, start: Tensor, share: float) -> float:
+    """Returns it once no other eigenvector beyond 1 can have this `share` of `start`, or else ∞."""
+    arnoldi = Arnoldi(operator, start, max(1, min(_MOST_STEPS, _MOST_BYTES // start.nbytes)))
     while arnoldi.extend():
-        if (bound := float(arnoldi.component_bound(1.0))) < share:
-            return bool(torch.linalg.eigvals(arnoldi.projection).real.max() < 1 - _MARGIN)
-        if 2 * len(arnoldi) >= _MOST_STEPS and not bound < 1:
-            break
-    return False
+        if not (bound := float(arnoldi.component_bound(1.0))) < share:
+            continue
+        values = torch.linalg.eigvals(arnoldi.projection)
+        largest = values.real.where(values.imag.abs() < _MAP_DOUBT, 0.0).max()
+        # The bound is weakest where the real axis passes closest to a complex Ritz value.
+        ratios = (1 - values) / (values.real.clamp(min=1)[:, None] - values)
+        eigenvalue, weakening = torch.stack([largest, ratios.abs().prod(1).max()]).tolist()
+        if eigenvalue > 1 or bound * weakening < share:
+            return float(eigenvalue)
+    return math.inf
 
 
 def _random_momentum(equations: Equations, modes: Tensor) -> Tensor:
