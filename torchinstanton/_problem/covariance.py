@@ -244,6 +244,7 @@ class SpectralCovariance(Covariance):
         if symbol.ndim == 2:
             _require_non_negative(symbol, "spectrum value")
             return
+        symbol = symbol[..., self._nonzero]
         slack = 1e-10 * symbol.abs().max()
         if not (symbol - symbol.transpose(0, 1).conj()).abs().max() <= slack:
             raise ValueError("A Spectrum's matrices must be finite and symmetric or Hermitian.")
@@ -251,18 +252,28 @@ class SpectralCovariance(Covariance):
 
     @cached_property
     def _eigenpairs(self) -> tuple[Tensor, Tensor | None]:
-        """The `(channels, modes)` eigenvalues, and the eigenvectors of each mode's matrix."""
+        """The `(channels, modes)` eigenvalues, and the eigenvectors at the `_nonzero` modes."""
         values, vectors = self.symbol.detach(), None
         if values.ndim == 3:
-            values, vectors = torch.linalg.eigh(values.permute(2, 0, 1))
-            values = (values * (values > 1e-10 * values[:, -1:])).T
+            own, vectors = torch.linalg.eigh(values[..., self._nonzero].permute(2, 0, 1))
+            own = (own * (own > 1e-10 * own[:, -1:])).T
+            values = own.new_zeros(values.shape[1:]).index_copy_(1, self._nonzero, own)
         return values * (values > _FAINTEST_SPECTRUM * values.max()), vectors
+
+    @cached_property
+    def _nonzero(self) -> Tensor:
+        """The modes whose matrix is not zero, and the mean. On a fine grid they are often few."""
+        used = self.symbol.detach().ne(0).flatten(0, 1).any(0)
+        used[0] = True
+        return used.nonzero()[:, 0]
 
     def _symbol_of(self, function: Function) -> Tensor:
         values, vectors = self._eigenpairs
         if vectors is None:
             return function(values)
-        return (vectors * function(values).T[:, None] @ vectors.mH).permute(1, 2, 0)
+        symbol = function(values).to(vectors.dtype).T.diag_embed()
+        symbol[self._nonzero] = vectors @ symbol[self._nonzero] @ vectors.mH
+        return symbol.permute(1, 2, 0)
 
     @cached_property
     def _forced_root(self) -> Tensor:
