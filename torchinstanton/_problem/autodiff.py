@@ -1,5 +1,7 @@
 """Vector-Jacobian products by autograd."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -35,3 +37,17 @@ def gradients(
 def variable(values: Tensor) -> Tensor:
     """Returns the same numbers as a new leaf of the graph."""
     return values.detach().requires_grad_()
+
+
+def pull_back(outputs: Sequence[Tensor], x: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    """Returns the gradient of Σ weights·outputs.
+
+    It calls autograd's engine directly. The checks of `torch.autograd.grad` import SymPy, and
+    cost a third of the product on a small field.
+    """
+    pairs = [pair for pair in zip(outputs, weights, strict=True) if pair[0].requires_grad]
+    if not pairs:
+        return torch.zeros_like(x)
+    engine = torch.autograd.Variable._execution_engine
+    (product,) = engine.run_backward(*zip(*pairs, strict=True), True, False, (x,), True, False)
+    return torch.zeros_like(x) if product is None else product

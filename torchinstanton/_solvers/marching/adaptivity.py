@@ -87,7 +87,9 @@ def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
     scale = min(abs(iterate.action), iterate.energy) or math.inf
     changes = at.errors.costs - iterate.momentum(at.errors.moves)
     # Errors of the state that the adjoint does not see still count in second order.
-    size = modes.basis.from_modes(at.y[[0, len(at.y) // 2, -1]]).square().sum(-1).max()
+    size = (
+        modes.basis.from_modes(at.y[[0, len(at.y) // 2, -1]].to(modes.zero)).square().sum(-1).max()
+    )
     unseen = at.errors.sizes / size.clamp(min=problem.rounding * problem.origin.square().sum())
     steps = torch.zeros_like(mesh.widths)
     steps.index_add_(0, equations.steps.interval, changes.abs() / scale + unseen.nan_to_num(0))

@@ -132,7 +132,7 @@ class Equations(ABC):
             return moved + problem.start.covariance.apply(p)
 
         random = problem.space.random(problem.space.size)
-        end = problem.end.aim(modes.states(at.y[-1]), respond, random)
+        end = problem.end.aim(modes.states(at.y[-1].to(modes.zero)), respond, random)
         if not end.any() and problem.end.miss(at.value):
             # What the linearised noise cannot reach, the nonlinearity still may.
             end = (random * (2 / (random @ respond(random))).sqrt()).nan_to_num(0, 0, 0)

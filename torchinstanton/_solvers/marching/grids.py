@@ -64,8 +64,9 @@ class Grids:
     def unresolved(self, level: int, iterate: Iterate) -> float:
         """Returns the share of the shortest waves in the last states, or 0 if it is tiny."""
         modes, at, late = self.term(level).modes, iterate.at, slice(-8, None, 2)
-        p = modes.basis.from_modes(at.adjoints[0, late], True)
-        return unresolved_share(modes.problem, at.t[late], modes.states(at.y[late]), p) or 0.0
+        y, g = at.y[late].to(modes.zero), at.adjoints[0, late].to(modes.zero)
+        p = modes.basis.from_modes(g, True)
+        return unresolved_share(modes.problem, at.t[late], modes.states(y), p) or 0.0
 
     def _coarsened(self, level: int) -> Term | None:
         """Returns the term on a level, if the unknown means the same there."""

@@ -142,6 +142,7 @@ class Marching(Method[MarchingState]):
         modes = grids.term(level).modes
 
         def physical(y: Tensor, adjoints: Tensor) -> tuple[Tensor, Tensor]:
+            y, adjoints = y.to(modes.zero), adjoints.to(modes.zero)
             p = modes.basis.from_modes(iterate.momentum(adjoints.transpose(0, 1)), True)
             x = problem.origin + grids.moved(modes.basis.from_modes(y), level, 0)
             return x, grids.moved(p, level, 0, dual=True)

@@ -158,7 +158,9 @@ class _Multiplicative(Modes):
 
     def apply_along(self, t: Tensor, y: Tensor, p: Tensor) -> Tensor:
         def part(t: Tensor, y: Tensor, p: Tensor) -> tuple[Tensor]:
-            covariance = self.problem.dynamics.covariance(t[:, None], self.states(y)[:, None])
+            covariance = self.problem.dynamics.covariance(
+                t[:, None], self.states(y.to(self.zero))[:, None]
+            )
             return (self.basis.to_modes(covariance.apply(self.basis.from_modes(p, True))),)
 
         return self.problem.space.chunked(part, t, y, p.transpose(0, 1))[0].transpose(0, 1)

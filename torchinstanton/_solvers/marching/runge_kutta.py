@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._discretisation.interpolation import stencils
 from ..._linalg.real import as_dtype_of, as_real
+from ..._problem.basis import FourierBasis
 from ..._record import Record
 from .descent import Equations, Evaluation
 from .march import Keep, March, Segment
@@ -17,6 +18,9 @@ from .steps import SHARES, Steps, by_interval
 
 # The path is interpolated between the ends of the steps by polynomials of this degree.
 _DEGREE = 5
+# Above this size of a state, each mode of those paths is kept in single precision. That is far
+# below the error of the interpolation, and the action does not depend on it.
+_LARGE_BYTES = 2**21
 # Simpson's rule on both halves of a unit step, less that on the whole, at its quarter points.
 _HALVING = -1 / 12, 1 / 3, -1 / 2, 1 / 3, -1 / 12
 
@@ -72,7 +76,7 @@ class RungeKutta(Equations):
         energy = (
             modes.dot(p, modes.apply(by_interval(steps.mass, p))).sum() + noise.square().sum()
         ) / 2
-        paths = march.last.new_zeros(1 + len(modes.sources), len(self._nodes), len(modes.zero))
+        paths = self._empty_paths()
         errors = []
         last = modes.basis.to_modes(slope if end is None else end[None], True)
         for segment, adjoints in march.backward(last):
@@ -108,6 +112,13 @@ class RungeKutta(Equations):
         rows = self.responses(forced, march.adjoints.flatten(0, 1))
         return rows.view(*march.adjoints.shape[:2], -1)
 
+    def _empty_paths(self) -> Tensor:
+        zero, count = self.modes.zero, 1 + len(self.modes.sources)
+        large = zero.nbytes > _LARGE_BYTES and isinstance(self.modes.basis, FourierBasis)
+        return zero.new_zeros(
+            count, len(self._nodes), len(zero), dtype=torch.complex64 if large else None
+        )
+
     def _interpolate(self, span: slice, rows: Tensor, paths: Tensor) -> None:
         """Adds the share of a segment's `rows` to the `paths` at the nodes of the result."""
         places, weights = self._stencils
@@ -117,7 +128,7 @@ class RungeKutta(Equations):
         matrix = weights.new_zeros(len(weights), rows.shape[1])
         matrix.scatter_add_(1, places * own, weights * own)
         for path, values in zip(as_real(paths), as_real(rows), strict=True):
-            path.addmm_(matrix, values)
+            path.addmm_(matrix.to(path.dtype), values.to(path.dtype))
 
     def _local_errors(
         self, span: slice, rows: Tensor, excess: Tensor, p: Tensor

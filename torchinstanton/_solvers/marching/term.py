@@ -6,8 +6,9 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ..._problem.autodiff import pull_back
 from .modes import Modes
-from .tape import Tape, UnrecordableError, differentiated, pull_back
+from .tape import Tape, UnrecordableError, differentiated
 
 # Autograd's graph of a drift holds about so many states.
 _GRAPH_STATES = 12
