@@ -186,7 +186,9 @@ def _prolonged(problem: Problem, edges: Tensor, errors: Errors, allowed: float) 
         factor = min(max(factor, 4), 1000)
         edges = prolonged(edges, (1 - factor) * float(edges[0]), 2 if factor == 4 else 3)
     if errors.after > allowed:
-        added = graded(float(edges[-1] - edges[-2]), errors.active_time / 2, 2, edges.device)
+        # The forcing falls by some decades within the time that the path is active.
+        time = errors.active_time * max(1 / 2, math.log10(errors.after / allowed) / 4)
+        added = graded(float(edges[-1] - edges[-2]), time, 2, edges.device)
         edges = torch.cat([edges, added[1:]])
     return edges
 

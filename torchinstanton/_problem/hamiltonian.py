@@ -33,10 +33,10 @@ _FEW_NUMBERS = 2**15
 
 
 class Regulariser(Protocol):
-    """A term ½⟨p − p̄, R(p − p̄)⟩ that is added to H, so that it is strictly convex in p."""
+    """A term ½⟨p, Rp⟩ that is added to H, so that it is strictly convex in p."""
 
-    def force(self, p: Tensor | None) -> Tensor | float:
-        """Returns R(p − p̄), where None stands for p = 0."""
+    def apply(self, p: Tensor) -> Tensor | float:
+        """Returns Rp."""
 
     def inverse(self, covariance: Covariance) -> Callable[[Tensor], Tensor]:
         """Returns the function that applies (covariance + R)⁻¹."""
@@ -78,11 +78,11 @@ class Dynamics(ABC):
 
     @abstractmethod
     def legendre_transform(
-        self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser
+        self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser, guess: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Returns the p that maximises ⟨p, ẋ⟩ − H − the regulariser, and ⟨p, ẋ⟩ − H there.
+        """Returns the p that maximises ⟨p, ẋ⟩ − H − ½⟨p, Rp⟩, and that maximum.
 
-        They have no graph, and are NaN outside the model's domain.
+        They have no graph, and are NaN outside the model's domain. `guess` is a nearby p.
         """
 
     def ito_drift(self, t: Time, x: Tensor, eps: float) -> Tensor:
@@ -107,8 +107,8 @@ class Dynamics(ABC):
     def linearise(self, t: Time, x: Tensor, p: Tensor) -> "Linearisation":
         return Linearisation(self, t, x, p)
 
-    def hessians(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns ∂²H/∂p∂x and ∂²H/∂x² as matrices `(..., n, n)`."""
+    def hessians(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns ∂²H/∂p∂x and ∂²H/∂x² as matrices `(..., n, n)`, and ∂H/∂x."""
         # Few points are copied once for each column, which trades arithmetic for calls.
         copies = self.space.size if x.numel() * self.space.size <= _FEW_NUMBERS else 1
         x, p = (values.expand(copies, *x.shape).contiguous() for values in (x, p))
@@ -118,7 +118,7 @@ class Dynamics(ABC):
         mixed, second = (
             torch.cat(part).movedim(0, -1).contiguous() for part in zip(*columns, strict=True)
         )
-        return mixed, second
+        return mixed, second, linearisation.force.detach()[0]
 
     def _gradient(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, ...]:
         with torch.enable_grad():
@@ -148,14 +148,11 @@ class Diffusion(Dynamics):
         return self.a(t, x)
 
     def legendre_transform(
-        self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser
+        self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser, guess: Tensor
     ) -> tuple[Tensor, Tensor]:
-        covariance, forcing = self.a(t, x), velocity - self.flow(t, x)
-        inverse = regulariser.inverse(covariance)
-        p = inverse(forcing - regulariser.force(None))
-        # At the maximum, a·p is the forcing less the regulariser's force.
-        lagrangian = (p * (forcing + regulariser.force(p))).sum(-1) / 2
-        return p, lagrangian
+        forcing = velocity - self.flow(t, x)
+        p = regulariser.inverse(self.a(t, x))(forcing)
+        return p, (p * forcing).sum(-1) / 2
 
     def action_density(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
         return (p * self.forcing(t, x, p)).sum(-1) / 2

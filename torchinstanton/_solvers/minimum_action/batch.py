@@ -6,7 +6,7 @@ paths of a batch have equally many intervals. Each may have an end condition of 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -31,7 +31,7 @@ from .penalty import Penalty
 # were free.
 _TRUSTED_MESH = 1e-2
 # A change of width must gain this many times the interval's own error, or it might only move a kink.
-_SURE_GAIN = 1e3
+_SURE_GAIN = 100.0
 # A level's penalty is this much stiffer than the action, in linear response.
 _LEVEL_STIFFNESS = 1e3
 # The entries of the Hessians in one batch.
@@ -76,7 +76,7 @@ class State(Record):
         path = self.path(problem).on(edges)
         self.edges, self.p = path.edges, path.p
         self.nodes = nodes_of(problem.member(self.member), path)
-        self.penalty, self.convergence = self.penalty.moved(path), self.convergence.moved(retime)
+        self.convergence, self.penalty.miss = self.convergence.moved(retime), math.inf
         self.mesh_error /= 2
 
 
@@ -107,7 +107,7 @@ class Batch:
         numbers = []
         for state in self.states:
             convergence, accuracy = state.convergence, state.control.accuracy
-            free = bool(convergence.damping) and state.mesh_error < _TRUSTED_MESH
+            free = convergence.has_needed_damping and state.mesh_error < _TRUSTED_MESH
             negligible = max(accuracy, min(convergence.decrement, 1) / 10)
             numbers.append([convergence.damping, convergence.tolerance, accuracy, negligible, free])
         damping, tolerance, accuracy, negligible, free = self.edges.new_tensor(numbers).T
@@ -171,10 +171,12 @@ class Batch:
         candidates = torch.stack([linear, secant])
         least = candidates.where(candidates > 0, math.inf).amin(0).nan_to_num(1.0, 1.0)
         for state, susceptibility in zip(self.states, least.tolist(), strict=True):
-            state.penalty = replace(state.penalty, compliance=susceptibility / _LEVEL_STIFFNESS)
+            state.penalty.compliance = susceptibility / _LEVEL_STIFFNESS
 
     def _model(self, damping: Tensor) -> QuadraticModel:
-        functional = Functional(self.problem, [state.penalty for state in self.states], self.direct)
+        functional = Functional(
+            self.problem, [state.penalty for state in self.states], self.p, self.direct
+        )
         multiplier = self.edges.new_tensor([state.multiplier for state in self.states])
         kind = DirectModel if self.direct else IterativeModel
         return kind(

@@ -8,7 +8,9 @@ Ordinary Differential Equations II, section IV.8. After an undamped full step, �
 - the relative misfit of the quadratic model, and
 - the ratio of the last two changes, which is close to 1 if autograd misses the curvature of kinks.
 
-Damped steps promise no such factor. Then the error is taken to be the sum of the last few changes.
+A step with the damping μ promises no such factor, since it hides the flat directions. But its
+predicted gain P bounds the gradient in them by √(2μP), and the path cannot be wrong by more than its
+own size. Their product bounds the error, and so does the sum of the last few changes.
 """
 
 import math
@@ -23,6 +25,7 @@ _FORGETTING = 0.8
 # Changes show the asymptotic contraction only once the relative decrement is below this.
 _ASYMPTOTIC = 1e-4
 _DAMPED_STEPS = 4
+MOST_DAMPING = 1e6
 # The least damping. Conjugate gradients would lose themselves in the flat directions of free widths.
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-8, 1e-3
 # The damping that sets the widths free, and the most that is taken along to a new mesh.
@@ -44,6 +47,7 @@ class Convergence(Record):
     damping: float = 0.0
     decrement: float = 1.0
     contraction: float = 0.0
+    has_needed_damping: bool = False
     changes: list[float] = field(default_factory=list)
     steps: int = 0
     error: float = math.inf
@@ -55,12 +59,17 @@ class Convergence(Record):
 
     def moved(self, retime: bool) -> "Convergence":
         """Returns the record for a new mesh."""
-        damping = min(max(self.damping, _RETIMING * retime), _INHERITED)
-        return Convergence(damping, self.decrement, self.contraction)
+        damping = min(self.damping, _INHERITED)
+        return Convergence(
+            damping, self.decrement, self.contraction, self.has_needed_damping or retime
+        )
 
     def note(self, step: Outcome, negligible: float, direct: bool) -> None:
         """Takes in a step. Changes below `negligible` are of no account."""
-        tolerance, change = self.tolerance, max(step.gained, step.change)
+        tolerance, change = (
+            self.tolerance,
+            max(step.gained, step.change, step.predicted * (not step.length)),
+        )
         if self.changes and self.changes[-1] > negligible and self.decrement < _ASYMPTOTIC:
             observed = max(change / self.changes[-1], _FORGETTING * self.contraction)
             self.contraction = min(observed, _SLOWEST_CONTRACTION)
@@ -72,9 +81,14 @@ class Convergence(Record):
             factor = max(tolerance, min(10 * misfit, 0.5), self.contraction)
             self.error = max(change, step.predicted) * factor / (1 - factor)
         else:
-            known = len(self.changes) == _DAMPED_STEPS
-            self.error = sum(self.changes) if known else math.inf
+            hidden = math.sqrt(2 * step.damping * step.predicted * (step.motion + step.scale))
+            factor = max(1, self.contraction / (1 - self.contraction))
+            bound = math.inf if step.indefinite and not direct else hidden
+            self.error = factor * max(change, step.predicted) + bound
+            if len(self.changes) == _DAMPED_STEPS:
+                self.error = min(self.error, sum(self.changes))
         self.damping = _next_damping(step, direct, change <= negligible)
+        self.has_needed_damping |= self.damping > 0
 
 
 def _next_damping(step: Outcome, direct: bool, quiet: bool) -> float:
@@ -84,7 +98,9 @@ def _next_damping(step: Outcome, direct: bool, quiet: bool) -> float:
         # Far from a minimum, conjugate gradients do better with the line search alone.
         in_valley = step.length < 0.5 and step.predicted < 1e-2 * step.scale
         if step.damping or direct or in_valley or step.indefinite:
-            return min(max(step.damping, 1e-6, least) * (2 if step.length >= 0.5 else 8), 1e6)
+            return min(
+                max(step.damping, 1e-6, least) * (2 if step.length >= 0.5 else 8), MOST_DAMPING
+            )
         return 0.0
     damping = step.damping / (30 if quiet else 6)
     return damping if damping >= least else 0.0 if direct or not damping else least

@@ -37,13 +37,9 @@ class DirectModel(QuadraticModel):
     _factor: ChainFactor | None = None
 
     def _differentiate(self) -> Tensor:
-        dynamics, t, x = self.problem.dynamics, self.mesh.times, self.value.x
-        self.jacobian, self.curvature = dynamics.hessians(t, x, self.p)
-        return (
-            self._adjoint(self.value.p)
-            if dynamics.additive
-            else dynamics.gradient(t, x, self.value.p)[1]
-        )
+        derivatives = self.problem.dynamics.hessians(self.mesh.times, self.value.x, self.p)
+        self.jacobian, self.curvature, force = derivatives
+        return force
 
     def _products(self, y: Tensor) -> tuple[Tensor, Tensor]:
         y = y[..., None, :]
@@ -85,6 +81,8 @@ class DirectModel(QuadraticModel):
             coupling = self.retiming.coupling[rows].flatten(2)
             yielding = coupling / self.retiming.stiffness(self.damping)[rows, :, None]
             elements.addcmul_(coupling[..., None], yielding[:, :, None], value=-1)
+            gauge = self.retiming.gauge[rows]
+            elements[:, 1:, :n, :n].addcmul_(gauge[..., None], gauge[:, :, None])
         _restrict(elements[:, 0], slice(n), self.problem.start, self.first[rows])
         _restrict(elements[:, -1], slice(-n, None), self.problem.end, self.last[rows])
         return elements

@@ -2,20 +2,16 @@
 
 The path is continuous, and on each interval a polynomial through its Lobatto nodes. The integral is
 a Gauss rule with one point more than ẋ has coefficients, so that a minimiser cannot gain by jumping
-between the points. What is minimised is the augmented Lagrangian
+between the points. What is minimised is
 
-    Φ = ∫ max over p of [⟨p, ẋ⟩ − H − ½δ⟨p − p̄, V(p − p̄)⟩ − ½s⟨Πp, VΠp⟩] dt
-        + costs of the two ends + λ̄c + c²/2μ + ½δ Σ ⟨p̄, Vp̄⟩ (h − h̄)²/h.
+    Φ = ∫ max over p of [⟨p, ẋ⟩ − H − ½δ⟨p, Vp⟩ − ½s⟨Πp, VΠp⟩] dt + costs of the ends + λ̄c + c²/2μ.
 
 - Where the noise is singular, the maximum over p alone would be infinite. The term in δ is a weak
-  artificial noise of the diagonal covariance V. It acts on the difference from an estimate p̄, and
-  so vanishes as the estimates converge.
+  artificial noise of the diagonal covariance V, which `penalty` takes to zero.
 - Π projects on an interval's highest Legendre polynomial. ẋ lacks that polynomial, so an unforced
   component cannot obey its equation there. The slack s leaves it out, which makes the constraint
   the continuous Galerkin method, of order 2·(points − 1).
-- c is the miss of the end's level, and λ = λ̄ + c/μ is its multiplier.
-- The last sum is over the widths h, which were h̄ when p̄ was estimated. Without it, an outdated
-  estimate would let an interval gain without limit by growing.
+- c is the miss of the end's level, in an augmented Lagrangian with the multiplier λ = λ̄ + c/μ.
 
 All tensors have a leading axis for the batch of paths.
 """
@@ -51,7 +47,6 @@ class Value:
         parts: Each interval's part of Φ.
         merit: Φ, or infinity where the path has left the model's domain.
         action: Φ without the cost of the end.
-        violation: The quadratic penalties in Φ, which vanish if the constraints are met.
         miss: c.
     """
 
@@ -64,7 +59,6 @@ class Value:
     parts: Tensor
     merit: Tensor
     action: Tensor
-    violation: Tensor
     miss: Tensor
 
     @cached_property
@@ -83,50 +77,44 @@ class Functional:
     """Φ for paths with these penalties, which have equally many intervals.
 
     Args:
+        p: Momenta near those of the paths, from which the maximisation starts.
         direct: Whether the state is small enough for matrices.
     """
 
-    def __init__(self, problem: Problem, penalties: list[Penalty], direct: bool) -> None:
-        self.problem, self.direct = problem, direct
+    def __init__(self, problem: Problem, penalties: list[Penalty], p: Tensor, direct: bool) -> None:
+        self.problem, self.p, self.direct = problem, p, direct
         self.unit: Element = element(POINTS, problem.space.device)
-        self.variances = torch.stack([penalty.variances for penalty in penalties])
-        self.anchors = torch.stack([penalty.widths for penalty in penalties])
-        numbers = [[p.strength, p.slack, 1 / p.compliance, p.multiplier] for p in penalties]
-        strength, slack, self.stiffness, self.estimate = self.anchors.new_tensor(numbers).T
-        p = torch.stack([penalty.p for penalty in penalties])
-        uniform = problem.dynamics.additive and not direct
-        self.regulariser = Regulariser(self.unit, p, uniform)
-        self.tether: Tensor | float = 0.0
-        if any(penalty.strength for penalty in penalties):
-            shift, slack = (self.variances * part[:, None] for part in (strength, slack + 1e-300))
-            self.regulariser = ArtificialNoise(self.unit, p, uniform, shift, slack)
-            self.tether = (p.square() * shift[:, None, None]).sum(3) @ self.unit.weights / 2
         self.to_slopes = self.unit.derivative @ self.unit.from_lobatto
+        self.variances = torch.stack([penalty.variances for penalty in penalties])
+        numbers = [
+            [own.strength, own.slack, 1 / own.compliance, own.multiplier] for own in penalties
+        ]
+        strength, slack, self.stiffness, self.estimate = p.new_tensor(numbers).T
+        uniform, shift = (
+            problem.dynamics.additive and not direct,
+            strength[:, None] * self.variances,
+        )
+        self.regulariser = Regulariser(self.unit, uniform, shift)
+        if any(penalty.strength for penalty in penalties):
+            slack = slack.clamp(min=1e-100)[:, None] * self.variances
+            self.regulariser = ArtificialNoise(self.unit, uniform, shift, slack)
 
     def evaluate(self, edges: Tensor, nodes: Tensor) -> Value:
         problem, mesh, end = self.problem, Mesh(edges, POINTS), self.problem.end
         x, velocity = self.sample(mesh, nodes)
         x += problem.origin
         p, lagrangian = problem.dynamics.legendre_transform(
-            mesh.times, x, velocity, self.regulariser
+            mesh.times, x, velocity, self.regulariser, self.p
         )
-        parts, violation = lagrangian @ self.unit.weights, 0.0
-        if energies := self.regulariser.energies(p):
-            stretch = (1 - self.anchors / mesh.widths).square()
-            parts = parts - energies[0] - energies[1] + self.tether * stretch
-            violation = (mesh.widths * energies[0]).sum(1)
-        parts = parts * mesh.widths
+        parts = mesh.integrate(lagrangian)
         first, last = self.ends(nodes)
         observed = end.observable(last)
         miss = end.miss(observed)
-        multiplier = self.estimate + self.stiffness * miss
+        multiplier = torch.addcmul(self.estimate, self.stiffness, miss)
         action = parts.sum(1) + problem.start.cost(problem.start.observable(first))
-        action = action + miss * (self.estimate + multiplier) / 2
+        action.addcmul_(miss, self.estimate + multiplier, value=0.5)
         merit = (action + end.cost(observed)).nan_to_num(torch.inf, torch.inf, -torch.inf)
-        violation = violation + miss * (multiplier - self.estimate) / 2
-        return Value(
-            edges, nodes, x, velocity, p, multiplier, parts, merit, action, violation, miss
-        )
+        return Value(edges, nodes, x, velocity, p, multiplier, parts, merit, action, miss)
 
     def ends(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the first and the last states."""

@@ -22,7 +22,7 @@ class IterativeModel(QuadraticModel):
 
     def _differentiate(self) -> Tensor:
         self.linearisation = self.problem.dynamics.linearise(self.mesh.times, self.value.x, self.p)
-        return self.linearisation.force_at(self.value.p)
+        return self.linearisation.force.detach()
 
     def _products(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self.linearisation.products(y)

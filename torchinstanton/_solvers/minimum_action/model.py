@@ -4,8 +4,9 @@ A change y of the path changes the momentum by q = (a + R)⁻¹(ẏ − H_px y),
 
     ∫ ⟨q, (a + R) q⟩ − ⟨y, H_xx y⟩ dt + terms of the two ends.
 
-The second derivatives of H are taken at the momentum that the last step predicted. The momentum
-that the path itself gives would do, but stiff penalties make it wild until the path is feasible.
+This is the primal-dual form: H is expanded around the momentum p̂ that the last step predicted.
+The momentum that the path itself gives is wild under a stiff penalty, until the path is feasible.
+So it enters only to first order in p − p̂, and the model is that of Φ once the two agree.
 """
 
 import math
@@ -16,7 +17,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .functional import Functional, Value, admissible, by_interval, choose, joined
+from .functional import POINTS, Functional, Value, admissible, by_interval, choose, joined
 from .retiming import Retiming
 
 # Widths are free only on a path that is this much slower somewhere than elsewhere, in the square,
@@ -60,18 +61,19 @@ class QuadraticModel(ABC):
         self.indefinite = torch.zeros_like(damping, dtype=torch.bool)
         self.retiming: Retiming | None = None
         self.first, self.last = functional.ends(value.nodes)
-        covariance = self.problem.dynamics.covariance(self.mesh.times, value.x, value.p)
-        self.inverse = functional.regulariser.inverse(covariance)
+        self.covariance = self.problem.dynamics.covariance(self.mesh.times, value.x, value.p)
+        self.inverse = functional.regulariser.inverse(self.covariance)
         self.force = self._differentiate()
+        force = self.force + self._adjoint(value.p - p)
         # A norm has no gradient at 0, where paths often start.
         self.end_slope = self.problem.end.observe(self.last)[1].nan_to_num(0, 0, 0)
-        gradient = joined(functional.sample_transpose(self.mesh, -self.force, value.p))
+        gradient = joined(functional.sample_transpose(self.mesh, -force, value.p))
         gradient[:, 0] -= self.problem.start.gain * self.problem.start.observe(self.first)[1]
         self.gradient = self._with_end(gradient, value.multiplier[:, None] * self.end_slope)
 
     @abstractmethod
     def _differentiate(self) -> Tensor:
-        """Prepares the products below, and returns ∂H/∂x at the path's own momentum."""
+        """Prepares the products below, and returns ∂H/∂x."""
 
     @abstractmethod
     def _products(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,13 +113,19 @@ class QuadraticModel(ABC):
         coupling = functional.sample_transpose(mesh, self._adjoint(q) - self.force, -q)
         coupling[:, 0, 0] = self.problem.start.tangent(self.first, coupling[:, 0, 0])
         coupling[:, -1, -1] = self.problem.end.tangent(self.last, coupling[:, -1, -1])
-        tension = 2 * functional.tether * functional.anchors
-        ratios = functional.anchors / mesh.widths
-        slope = value.parts - self._work(value.p) + tension * (1 - ratios)
-        curvature = self._work(q) + slope.abs() + tension * ratios + negligible
+        gap = value.p - self.p
+        second_order = gap * (self.covariance.apply(gap) + functional.regulariser.apply(gap))
+        slope = value.parts - self._work(value.p) + mesh.integrate(second_order.sum(3)) / 2
+        # A large slope holds the width back, as while a stiff penalty is far from being met.
+        curvature = self._work(q) + slope.abs() + negligible
         inertia = kinetic + mesh.integrate((self.p.square() * variances).sum(3)) + negligible
         curvature = choose(free, curvature, curvature.new_tensor(math.inf))
-        self.retiming = Retiming(mesh, slope, coupling, curvature, inertia, duration)
+        unit, shorter = functional.unit, mesh.widths[:, 1:].minimum(mesh.widths[:, :-1])
+        heading = (unit.left @ value.velocity[:, 1:] + unit.right @ value.velocity[:, :-1]) / 2
+        dual = heading / functional.variances[:, None]
+        size = shorter * (heading * dual).sum(2) + negligible[:, 1:] + negligible[:, :-1]
+        gauge = dual * (free[:, None] / size).sqrt()[..., None]
+        self.retiming = Retiming(mesh, slope, coupling, curvature, inertia, gauge, duration)
 
     def newton_step(self, tolerance: Tensor) -> tuple[Step, Tensor]:
         """Returns the step, and the rate at which Φ falls along it."""
@@ -159,6 +167,8 @@ class QuadraticModel(ABC):
         image = self._with_end(image, self.multiplier[:, None] * bend)
         if self.retiming is not None:
             image -= self._from_widths(self.retiming.response(self._to_widths(nodes), self.damping))
+            edges, gauge = slice(POINTS - 1, -1, POINTS - 1), self.retiming.gauge
+            image[:, edges] += gauge * (gauge * nodes[:, edges]).sum(2, keepdim=True)
         return image
 
     def tangent(self, nodes: Tensor) -> Tensor:

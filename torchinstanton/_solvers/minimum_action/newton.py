@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .functional import Value
+from .functional import Value, choose
 from .model import QuadraticModel, Step
 
 # The gain over that of the quadratic model: below the first a step is shortened, below the second
@@ -18,8 +18,8 @@ from .model import QuadraticModel, Step
 _ACCEPTABLE, _GOOD, _BETTER = 0.1, 0.7, 1.2
 # Below this ratio a step overshoots by far. It is shortened faster, however short it is already.
 _OVERSHOOT = -100.0
-_MOST_BENDS, _BENT_TRIALS, _MOST_TRIALS = 3, 4, 60
-_SHORTEST, _LONGEST = 1e-4, 8.0
+_MOST_BENDS, _BENT_TRIALS, _MOST_TRIALS = 3, 4, 40
+_MOST_HALVINGS, _LONGEST = 12, 8.0
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,12 @@ class Outcome:
     Attributes:
         length: The multiple of Newton's step that was taken. It is 0 if none was lower.
         damping: The one that the step was solved with.
+        regularisation: The v of `penalty`, which `action` includes.
         predicted, gained: The fall of Φ in the quadratic model, and in fact.
         change: The change of the action, which under a cost is not stationary.
         motion: ∫|ẋ|²dt in the units of the noise, which bounds the terms that cancel in Φ.
         rounding: The rounding error of Φ.
-        extent: The largest node, or the largest change that a failed step asked for.
+        extent: The largest node, or the largest change that a shortened step asked for.
     """
 
     length: float
@@ -42,7 +43,7 @@ class Outcome:
     multiplier: float
     merit: float
     action: float
-    violation: float
+    regularisation: float
     miss: float
     predicted: float
     gained: float
@@ -79,12 +80,16 @@ def newton_step(
     share = length.clamp(max=1)
     p = torch.addcmul(old.p, length.clamp(min=1)[:, None, None, None], search.p)
     p = torch.lerp(model.p, p.nan_to_num(0, 0, 0), share[:, None, None, None])
+    # If the step has failed, the next one uses the exact gradient.
+    p = choose(length == 0, old.p, p)
     multiplier = torch.lerp(model.multiplier, old.multiplier + search.multiplier, share)
-    extent = torch.maximum(new.nodes.abs(), step.nodes.abs() * (length == 0)[:, None, None])
+    extent = torch.maximum(new.nodes.abs(), step.nodes.abs() * (length < 1)[:, None, None])
+    squares = (p.square() * model.functional.regulariser.shift).sum(3)
+    regularisation = (new.mesh.weights * squares).sum((1, 2)) / 2
     columns = (
-        *(length, damping, indefinite, multiplier, new.merit, new.action, new.violation, new.miss),
-        *(slope.abs() / 2, old.merit - new.merit, (new.action - old.action).abs()),
-        *(motion, rounding, extent.amax((1, 2))),
+        *(length, damping, indefinite, multiplier, new.merit, new.action + regularisation),
+        *(regularisation, new.miss, slope.abs() / 2, old.merit - new.merit),
+        *((new.action - old.action).abs(), motion, rounding, extent.amax((1, 2))),
     )
     return new, p, [Outcome(*row) for row in torch.stack(columns, 1).tolist()]
 
@@ -107,6 +112,7 @@ class _LineSearch:
         """Bends and halves each step until its gain is acceptable."""
         # Without a factorisation a bend costs as much as a step, and pays only in a valley.
         bends = _MOST_BENDS if self.model.functional.direct or self.model.damping.any() else 0
+        halvings = torch.zeros_like(self.length)
         for trial in range(_MOST_TRIALS):
             if (self.ratio >= _GOOD).all():
                 return
@@ -117,10 +123,14 @@ class _LineSearch:
             if not failed.any():
                 return
             # The excess grows like a power of the length: the sixth for a cubic drift.
-            factor = (_OVERSHOOT / self.ratio).nan_to_num(0, 0, 0).pow(1 / 6).nan_to_num(1) / 2
-            factor = factor.where(factor > 0, 0.25).clamp(1e-6, 0.5)
-            hopeless = (self.length < _SHORTEST) & ~(self.ratio < _OVERSHOOT)
-            hopeless |= ~self.slope.isfinite() | (trial == _MOST_TRIALS - 1)
+            overshoots = self.ratio < _OVERSHOOT
+            factor = (_OVERSHOOT / self.ratio).pow(1 / 6).clamp(min=0.1).where(overshoots, 1.0) / 2
+            halvings += ~overshoots
+            hopeless = (
+                (halvings > _MOST_HALVINGS)
+                | ~(self.slope * self.length > 0)
+                | (trial == _MOST_TRIALS - 1)
+            )
             self.length = (factor * self.length * ~hopeless).where(failed, self.length)
             if self.bend is not None and trial + 1 >= _BENT_TRIALS:
                 self.bend = self.bend.times(~failed)

@@ -1,12 +1,17 @@
-"""The parameters of the augmented Lagrangian of one path, and the method of multipliers.
+"""The penalties in the functional of one path, and how they are driven to their limit.
 
-`functional` gives the equations. After a minimisation the estimates p̄ and λ̄ take the new values
-of p and λ. If the violation has then fallen too little, the penalties are made stiffer. See Nocedal
-and Wright, Numerical Optimization, section 17.4.
+`functional` gives the notation. See Nocedal and Wright, Numerical Optimization, chapter 17.
+
+A level is met by the method of multipliers: after a minimisation, λ̄ takes the value of λ.
+
+The artificial noise is a plain quadratic penalty. Estimates of p would be tied to their times, and
+a path that can shift in time at almost no cost would gain by moving away from them. The least Φ
+falls with δ at the rate ½∫⟨p, Vp⟩dt, so v = ½δ∫⟨p, Vp⟩dt is added to the action. What that leaves
+out is about v times the relative change of this rate since δ was last lowered.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -23,65 +28,66 @@ _SOFT = 1e-2
 _FIRM = 1e-9
 # Its least strength. Rounding limits a factorisation, and conjugate gradients crawl long before.
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-13, 1e-6
-# An update should shrink the violation by this factor. If it does not, the penalties stiffen by it.
+# The factor by which it is lowered, and the least share of v that is taken to be left out.
+_LOWERING, _LEAST_SHARE = 0.03, 1e-3
+# An update should shrink a level's violation by this factor. If not, the penalty stiffens by it.
 _CONTRACTION = 0.1
 
 
 @dataclass
 class Penalty(Record):
-    """The parameters, in the notation of `functional`.
+    """The parameters of Φ.
 
     Attributes:
         variances: V, the `(n,)` noise that each component feels, directly or through the drift.
         strength, slack: δ and s. Both are zero if the noise needs no regularisation.
-        compliance: μ.
-        p, multiplier: The estimates p̄ and λ̄.
-        widths: Those of the intervals when p̄ was estimated.
-        violation: What the violation would be now, had the last update not helped.
-        failures: The number of updates in a row that left the constraints no better met.
+        multiplier, compliance: λ̄ and μ.
+        rate: v/δ before δ was last lowered.
+        miss: c² before λ̄ was last updated.
+        failures: The number of such updates in a row that left the level no better met.
     """
 
     variances: Tensor
     strength: float
     slack: float
-    compliance: float
-    p: Tensor
     multiplier: float
-    widths: Tensor
-    violation: float = math.inf
+    compliance: float = math.inf
+    rate: float = 0.0
+    miss: float = math.inf
     failures: int = 0
 
     @classmethod
-    def begin(cls, variances: Tensor, weakest: float, additive: bool, path: Path) -> Self:
-        """Takes the least eigenvalue of the noise over `variances`, and estimates from the path."""
+    def begin(cls, variances: Tensor, weakest: float, additive: bool, multiplier: float) -> Self:
+        """Takes the least eigenvalue of the noise in the units of `variances`."""
         strength = _SOFT if not weakest >= _SOFT else 0.0 if additive else _FIRM
-        return cls(
-            variances, strength, strength, math.inf, path.p, path.multiplier, path.mesh.widths
-        )
+        return cls(variances, strength, strength, multiplier)
 
-    def moved(self, path: Path) -> "Penalty":
-        """Returns the penalty for a new mesh, on which the path must be able to move again."""
-        strength = max(self.strength, self.slack / 100)
-        estimates = path.p, path.multiplier, path.mesh.widths
-        return Penalty(self.variances, strength, self.slack, self.compliance, *estimates)
+    def new_share(self, regularisation: float) -> float:
+        """Returns the share of v that has come with the last lowering of δ.
 
-    def updated(
-        self, p: Tensor, multiplier: float, widths: Tensor, violation: float, direct: bool
-    ) -> Self:
-        """Returns the penalty with new estimates, and stiffer if the last ones helped too little."""
-        factor = _CONTRACTION if violation > _CONTRACTION * self.violation else 1.0
-        if 0 < self.strength * factor < (_LEAST_DIRECT if direct else _LEAST_ITERATIVE) / 2:
-            factor = 1.0
-        return replace(
-            self,
-            strength=self.strength * factor,
-            compliance=self.compliance * factor,
-            p=p,
-            multiplier=multiplier,
-            widths=widths,
-            violation=violation / factor,
-            failures=self.failures + 1 if violation > self.violation / 2 else 0,
-        )
+        It is close to 1 if the path needs the artificial noise to reach its end.
+        """
+        return 1 - self.rate * self.strength / regularisation if regularisation else 0.0
+
+    def bias(self, regularisation: float) -> float:
+        """Returns the error that the artificial noise leaves in the action, given v."""
+        share = min(max(abs(self.new_share(regularisation)), _LEAST_SHARE), 1.0)
+        return regularisation * share / (1.1 - share)
+
+    def can_be_lowered(self, direct: bool) -> bool:
+        return self.strength > (_LEAST_DIRECT if direct else _LEAST_ITERATIVE)
+
+    def lower(self, regularisation: float) -> None:
+        """Weakens the artificial noise."""
+        self.rate = regularisation / self.strength
+        self.strength *= _LOWERING
+
+    def update(self, multiplier: float, miss: float) -> None:
+        """Takes a new estimate of the level's multiplier."""
+        if miss**2 > _CONTRACTION * self.miss:
+            self.compliance *= _CONTRACTION
+        self.failures = self.failures + 1 if miss**2 > self.miss / 2 else 0
+        self.multiplier, self.miss = multiplier, miss**2
 
 
 def felt_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:

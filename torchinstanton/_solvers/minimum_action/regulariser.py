@@ -1,6 +1,6 @@
 """The artificial noise R of `functional`, and the inverse of a + R, for a batch of paths.
 
-R(p − p̄) = δV(p − p̄) + sV·Πp, where Π projects on an interval's highest Legendre polynomial. The
+R = δV + sVΠ, where Π projects on an interval's highest Legendre polynomial. The
 first term acts on each Gauss point alone, and gives A = (a + δV)⁻¹. The second has rank n on each
 interval, so by the formula of Woodbury
 
@@ -50,20 +50,16 @@ class Regulariser:
     Args:
         uniform: Whether the covariance is constant and V is a multiple of the identity. Then A and
             G are functions of a, and need no matrices.
+        shift: δV, `(batch, n)`.
     """
 
-    def __init__(self, unit: Element, estimate: Tensor, uniform: bool) -> None:
-        self.unit, self.estimate, self.uniform = unit, estimate, uniform
-        self.shift: Tensor = estimate.new_zeros(1, 1, 1, estimate.shape[-1])
+    def __init__(self, unit: Element, uniform: bool, shift: Tensor) -> None:
+        self.unit, self.uniform, self.shift = unit, uniform, shift[:, None, None]
         self.slack: Tensor | None = None
         self._latest: tuple[Covariance, Inverse] | None = None
 
-    def force(self, p: Tensor | None) -> Tensor | float:
+    def apply(self, p: Tensor) -> Tensor | float:
         return 0.0
-
-    def energies(self, p: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Returns the means of ½δ|p − p̄|² and of ½s|Πp|² on each interval, unless they vanish."""
-        return None
 
     def inverse(self, covariance: Covariance) -> Inverse:
         # A constant covariance is the same object every time.
@@ -111,28 +107,15 @@ class Regulariser:
 
 
 class ArtificialNoise(Regulariser):
-    """The term with the `(batch, n)` variances δV as `shift` and sV as `slack`."""
+    """The term that does not vanish. Its `slack` is sV, `(batch, n)`."""
 
-    slack: Tensor
-
-    def __init__(
-        self, unit: Element, estimate: Tensor, uniform: bool, shift: Tensor, slack: Tensor
-    ) -> None:
-        super().__init__(unit, estimate, uniform)
-        self.shift, self.slack = shift[:, None, None], slack[:, None, None]
-        self._at_zero, self._highest = -self.shift * estimate, unit.legendre[-1:]
+    def __init__(self, unit: Element, uniform: bool, shift: Tensor, slack: Tensor) -> None:
+        super().__init__(unit, uniform, shift)
+        self.slack, self._highest = slack[:, None, None], unit.legendre[-1:]
         self._polynomial = (self._highest / unit.weights).T * self.slack
 
-    def force(self, p: Tensor | None) -> Tensor:
-        if p is None:
-            return self._at_zero
-        return torch.addcmul(self._at_zero, self.shift, p).addcmul_(
-            self._polynomial, self._highest @ p
-        )
-
-    def energies(self, p: Tensor) -> tuple[Tensor, Tensor]:
-        proximal = ((p - self.estimate).square() * self.shift).sum(3) @ self.unit.weights
-        return proximal / 2, ((self._highest @ p).square() * self.slack).sum((2, 3)) / 2
+    def apply(self, p: Tensor) -> Tensor:
+        return torch.addcmul(self.shift * p, self._polynomial, self._highest @ p)
 
 
 def _factored_inverse(matrices: Tensor) -> _Operator:
@@ -141,12 +124,8 @@ def _factored_inverse(matrices: Tensor) -> _Operator:
     whitening = whitening.masked_fill(failed[..., None, None], torch.nan)
 
     def apply(v: Tensor) -> Tensor:
-        # Vectors that share a matrix are its rows in one product.
-        rows = (
-            v.reshape(*whitening.shape[:3], -1, v.shape[-1])
-            if len(whitening) == len(v)
-            else v.reshape(1, 1, 1, -1, v.shape[-1])
-        )
+        # Vectors that share a matrix are rows in one product.
+        rows = v.reshape(*whitening.shape[:3], -1, v.shape[-1])
         return (rows @ whitening.mT @ whitening).view_as(v)
 
     return _Operator(apply, lambda: whitening.mT @ whitening)

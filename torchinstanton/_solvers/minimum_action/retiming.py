@@ -4,6 +4,10 @@ A front or an oscillation can shift in time at almost no cost. On a fixed mesh t
 curved valley of the action, in which Newton's method crawls. With free widths it is straight, and
 a path can wait at a saddle for as long as that pays. The unknowns are the logarithms τ of the
 widths. Each belongs to one interval, so it is eliminated there.
+
+An edge could now slide along the path without changing it. The term ½⟨g, y⟩² at each edge, with g
+along the velocity, removes that null mode from the Hessian, as a phase condition does for a cycle.
+It fades where the path is too slow for a change of width to move it.
 """
 
 import math
@@ -23,6 +27,7 @@ class Retiming:
         coupling: The mixed derivative with the interval's own nodes.
         curvature: The second derivative. It is infinite for a path whose widths are held.
         inertia: What the damping multiplies.
+        gauge: g at each inner edge.
         duration: The sum of the widths, which is free if this is infinite.
     """
 
@@ -31,6 +36,7 @@ class Retiming:
     coupling: Tensor
     curvature: Tensor
     inertia: Tensor
+    gauge: Tensor
     duration: float
 
     def stiffness(self, damping: Tensor) -> Tensor:

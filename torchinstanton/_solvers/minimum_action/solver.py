@@ -28,7 +28,7 @@ from ..._discretisation.path import Guess, Path
 from ..._problem.problem import Problem
 from ..method import Method, Progress, Solution
 from .batch import Batch, State, batches
-from .convergence import Convergence
+from .convergence import MOST_DAMPING, Convergence
 from .functional import POINTS, Functional, joined, nodes_of
 from .newton import Outcome
 from .penalty import Penalty, felt_variances, uniform_variances
@@ -54,7 +54,7 @@ class _Report:
         error: The relative error that stopping now would leave in the action.
         negligible: A gain that does not count on this mesh.
         stationary: Whether the gains have become negligible.
-        infeasible: Whether the constraints are met too poorly.
+        violation, bias: The errors from the miss of a level, and from the artificial noise.
     """
 
     state: State
@@ -65,7 +65,8 @@ class _Report:
     error: float = math.inf
     negligible: float = 0.0
     stationary: bool = False
-    infeasible: bool = False
+    violation: float = 0.0
+    bias: float = 0.0
     status: str = "running"
     detail: str = ""
 
@@ -96,7 +97,9 @@ class MinimumAction(Method[State]):
             path = first_path(own, guess, POINTS, ratio)
             paths = Path(path.edges[None], path.x[None], path.p[None])
             variances, weakest = (felt_variances if self.direct else uniform_variances)(own, paths)
-            penalty = Penalty.begin(variances[0], float(weakest), problem.dynamics.additive, path)
+            penalty = Penalty.begin(
+                variances[0], float(weakest), problem.dynamics.additive, path.multiplier
+            )
             iterate = path.edges, nodes_of(own, path), path.p, path.multiplier
             states.append(State(member, *iterate, penalty, Convergence(), ErrorControl.begin(tol)))
         if problem.end.constrained:
@@ -117,7 +120,7 @@ class MinimumAction(Method[State]):
             reports |= {id(report.state): report for report in new}
             running = [report for report in new if report.status == "running"]
             running = self._leave_saddles(problem, running)
-            running = [report for report in running if not self._update_multipliers(report)]
+            running = [report for report in running if not self._tighten(report)]
             self._review(problem, tol, [r for r in running if r.stationary], len(states) > 1)
         return [_progress(reports[id(state)]) for state in states]
 
@@ -125,7 +128,7 @@ class MinimumAction(Method[State]):
         problem, path, mesh = problem.member(state.member), state.path(problem), state.mesh
         # The momenta at the two ends are the derivatives of the action in them.
         force = problem.dynamics.gradient(path.t, path.x, path.p)[1]
-        functional = Functional(problem, [state.penalty], self.direct)
+        functional = Functional(problem, [state.penalty], state.p[None], self.direct)
         slopes = joined(functional.sample_transpose(mesh, -force[None], path.p[None]))[0]
         first, last = problem.origin + state.nodes[[0, -1]]
         last_p = slopes[-1] - problem.end.tangent(last, slopes[-1])
@@ -141,7 +144,7 @@ class MinimumAction(Method[State]):
             report.negligible = max(state.control.accuracy * step.scale, 8 * step.rounding)
             state.convergence.note(step, report.negligible, self.direct)
             reports.append(report)
-        if any(state.convergence.damping for state in batch.states):
+        if any(state.convergence.has_needed_damping for state in batch.states):
             for report, error in zip(reports, batch.mesh_errors(), strict=True):
                 report.state.mesh_error = error / report.scale
         for report in reports:
@@ -164,7 +167,7 @@ class MinimumAction(Method[State]):
     def _is_suspect(self, report: _Report) -> bool:
         """Whether the path may be a saddle, for all that the steps have shown."""
         state, step = report.state, report.step
-        if state.penalty.failures and step.predicted < step.violation:
+        if state.penalty.failures and step.predicted < report.violation:
             return True
         if not report.stationary:
             return False
@@ -173,19 +176,26 @@ class MinimumAction(Method[State]):
             return step.damping > 1e-2 * math.sqrt(report.negligible / report.scale)
         return bool(step.indefinite) or math.isinf(state.tested)
 
-    def _update_multipliers(self, report: _Report) -> bool:
-        """Does so if it is due, and returns whether it was."""
-        state, step = report.state, report.step
-        solved = step.damping < 1 and step.length >= 1 and 2 * step.predicted < step.violation
-        if not (report.infeasible and (report.stationary or solved)):
-            return False
-        estimates = state.p, state.multiplier, state.mesh.widths
-        state.penalty = state.penalty.updated(*estimates, step.violation, self.direct)
-        report.phase, state.convergence.changes = "updating multipliers", []
-        if state.penalty.failures >= _MOST_FAILURES:
+    def _tighten(self, report: _Report) -> bool:
+        """Tightens the penalties whose errors are larger than that of the iteration, if any are."""
+        state, step, penalty = report.state, report.step, report.state.penalty
+        modelled = step.damping < 1 and step.length >= 1
+        left = 0.0 if report.stationary else 2 * step.predicted if modelled else math.inf
+        floor = max(left, _VIOLATION * report.negligible)
+        # A user will compare the observable itself, whose miss counts to first order.
+        first_order = abs(step.multiplier * step.miss) * (state.control.phase == CONFIRMING)
+        missed = max(report.violation, _VIOLATION * first_order * report.stationary) > floor
+        biased = report.bias > floor
+        if missed:
+            penalty.update(step.multiplier, step.miss)
+        if lowered := biased and penalty.can_be_lowered(self.direct):
+            penalty.lower(step.regularisation)
+        elif penalty.failures >= _MOST_FAILURES or (biased and report.bias > report.scale):
             report.status = "unreachable"
             report.detail = "The closest path still misses it, however strong the forcing."
-        return True
+        if missed or lowered:
+            report.phase, state.convergence.changes = "tightening constraints", []
+        return missed or lowered or report.status != "running"
 
     def _review(self, problem: Problem, tol: float, reports: list[_Report], pad: bool) -> None:
         """Hands paths that are minima on their mesh to the error control."""
@@ -216,21 +226,19 @@ def _judge(problem: Problem, report: _Report) -> None:
         report.stationary, report.error, report.scale = True, 0.0, 1.0
         report.negligible, state.largest = state.control.accuracy, 0.0
         return
-    error = convergence.error
+    error, report.violation = convergence.error, step.miss**2 / (2 * state.penalty.compliance)
+    report.bias = state.penalty.bias(step.regularisation)
     if convergence.damping and state.mesh_error > _BELOW_THE_MESH * state.control.accuracy:
         floor = report.scale * min(state.mesh_error, 1) / _BELOW_THE_MESH
         latest = max(convergence.changes[-1], convergence.decrement * report.scale)
         modelled = step.damping < 1 and (step.length >= 1 or convergence.steps > 5)
         useless = state.mesh_error > _USELESS_MESH and convergence.steps > _STEPS_ON_USELESS_MESH
-        if (modelled and latest < floor) or (useless and step.violation < report.scale):
+        if (modelled and latest < floor) or (useless and report.violation < report.scale):
             report.negligible, report.stationary, error = floor, True, latest
     report.stationary |= error <= report.negligible
-    report.error = (error + step.violation) / report.scale
-    # A user will compare the observable itself, whose miss counts to first order.
-    missed = (
-        state.control.phase == CONFIRMING and abs(step.multiplier * step.miss) > report.negligible
-    )
-    report.infeasible = missed or step.violation > _VIOLATION * report.negligible
+    if not (report.stationary or step.length) and step.damping >= MOST_DAMPING:
+        report.status, report.detail = "stalled", "No step lowers the action, however short."
+    report.error = (error + report.violation + report.bias) / report.scale
 
 
 def _is_at_rest(problem: Problem, state: State, step: Outcome) -> bool:
