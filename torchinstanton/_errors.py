@@ -2,10 +2,17 @@
 
 from ._result import Instanton
 
+# What a user's function may raise at a state outside its domain.
+DOMAIN_ERRORS = (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError)
+
 REMEDIES = {
     "max_iterations": (
         "The budget of iterations ran out before convergence.",
         "Raise max_iterations, loosen tol, or continue with guess=error.result.",
+    ),
+    "max_seconds": (
+        "The time ran out before convergence.",
+        "Raise max_seconds, loosen tol, or continue with guess=error.result.",
     ),
     "diverged": (
         "The iteration diverged: the path blew up.",

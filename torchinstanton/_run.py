@@ -3,19 +3,25 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._deadline import OutOfTime, time_limit
 from ._errors import ConvergenceError, failure_message
 from ._inputs import TensorLike, state_tensor
 from ._problem.build import CheckedProblem
 from ._problem.space import Space
 from ._record import pack, unpack
 from ._result import Instanton
+from ._search import multistart
+from ._search.multistart import Search
 from ._solvers.method import Guess, Method, Progress, Solution
+
+# An iteration may overrun the time limit by this share of it, since only a whole one can be resumed.
+_OVERRUN = 0.05
 
 
 @contextmanager
@@ -26,32 +32,48 @@ def solver_mode() -> Iterator[None]:
 
 
 class Run:
-    """A method iterating on a checked problem."""
+    """A method iterating on a checked problem.
+
+    Args:
+        cold: Whether to search from starts of its own. By default it does so if there is no guess.
+        member: Which end condition of `family` is meant, if it has a family of them.
+
+    Attributes:
+        whole: Whether the last iteration ran to its end, so that the solver's state can be resumed.
+    """
 
     def __init__(
         self,
-        problem: CheckedProblem,
+        family: CheckedProblem,
         method: Method[Any],
         guess: Guess | None,
         tol: float,
         max_iterations: int,
+        max_seconds: float = math.inf,
+        cold: bool = False,
+        member: int = 0,
     ) -> None:
-        self.problem = problem
-        self.method = method
-        self.tol = tol
-        self.max_iterations = max_iterations
-        self.status = "running"
-        self.detail = ""
+        began = time.perf_counter()
+        self.family, self.problem = family, family.member(member)
+        if refusal := method.refusal(self.problem):
+            raise ValueError(refusal)
+        self.method, self.solver = method, method.solver_for(family)
+        self.tol, self.max_iterations, self.max_seconds = tol, max_iterations, max_seconds
+        self.status, self.detail, self.whole = "running", "", True
         self.history: dict[str, list[float]] = {
             name: [] for name in ("action", "residual", "nodes", "seconds")
         }
         self.phases: list[str] = []
-        if refusal := method.refusal(problem):
-            raise ValueError(refusal)
-        began = time.perf_counter()
         with solver_mode():
-            self.state = method.init(problem, tol, guess)
-        self.seconds = time.perf_counter() - began
+            self.search = Search.begin(self.solver, family, member, guess, cold or guess is None)
+            if self.problem is family:
+                multistart.prepare(self.solver, family, tol, [self.search])
+        self.seconds = self._spent = time.perf_counter() - began
+
+    @property
+    def state(self) -> Any:
+        """The solver's state for the lowest path so far."""
+        return self.search.leader.state
 
     @property
     def iterations(self) -> int:
@@ -61,28 +83,33 @@ class Run:
     def done(self) -> bool:
         return self.status != "running"
 
-    def step(self) -> Progress:
-        """One iteration."""
-        began = time.perf_counter()
-        with solver_mode():
-            progress = self.method.step(self.problem, self.tol, self.state)
-        self.seconds += time.perf_counter() - began
-        values = (progress.action, progress.residual, progress.nodes, self.seconds)
-        for series, value in zip(self.history.values(), values, strict=True):
-            series.append(value)
-        self.phases.append(progress.phase)
-        self.status, self.detail = progress.status, progress.detail
-        if not self.done and self.iterations >= self.max_iterations:
-            self.status = "max_iterations"
-            self.detail = (
-                f"After max_iterations={self.iterations} the residual is {progress.residual:.1e}."
-            )
-        return progress
+    def step(self) -> None:
+        """Does one iteration."""
+        step_together([self])
 
     def solution(self) -> Solution:
-        """The current iterate in flat coordinates."""
+        """Returns the current iterate in flat coordinates."""
         with solver_mode():
-            return self.method.finish(self.problem, self.state)
+            return self.solver.finish(self.search.problem(self.family), self.state)
+
+    def _record(self, progress: Progress | None, seconds: float) -> None:
+        """Notes an iteration, or None for one that the time limit has cut short."""
+        self.seconds, self._spent = self.seconds + seconds, self._spent + seconds
+        if progress is not None:
+            values = (progress.action, progress.residual, progress.nodes, self.seconds)
+            for series, value in zip(self.history.values(), values, strict=True):
+                series.append(value)
+            self.phases.append(progress.phase)
+            self.status, self.detail, self.whole = progress.status, progress.detail, True
+        if self.done:
+            return
+        residual = f"the residual is {progress.residual:.1e}" if progress else "one is under way"
+        if self.iterations >= self.max_iterations:
+            self.status = "max_iterations"
+            self.detail = f"After max_iterations={self.iterations} {residual}."
+        elif self._spent >= self.max_seconds or progress is None:
+            self.status = "max_seconds"
+            self.detail = f"After {self._spent:.3g} s and {self.iterations} iterations {residual}."
 
     def snapshot(self) -> Instanton:
         """The current iterate as users see it, with no graph."""
@@ -95,10 +122,10 @@ class Run:
 
     def state_dict(self) -> dict[str, Any]:
         """All that is needed to go on, in types that `weights_only=True` loads."""
-        resumable = self.status == "max_iterations"
+        resumable = self.status in ("max_iterations", "max_seconds")
         return {
-            "state": pack(self.state),
-            "state_version": self.method.state_version,
+            "state": pack(self.search),
+            "state_version": self.method.state_version if self.whole else None,
             "history": self.history,
             "phases": self.phases,
             "status": "running" if resumable else self.status,
@@ -108,7 +135,10 @@ class Run:
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         """Continues from `state_dict`, whose state version must be the method's."""
         with solver_mode():
-            self.state = unpack(stored["state"], self.problem.space.device)
+            search = unpack(stored["state"], self.problem.space.device)
+        if not isinstance(search, Search):
+            raise TypeError("The stored state is not that of a search.")
+        self.search = search
         self.history = {name: list(series) for name, series in stored["history"].items()}
         self.phases = list(stored["phases"])
         self.status, self.detail = stored["status"], stored["detail"]
@@ -167,6 +197,21 @@ class Run:
             _lengths=space.grid.length if space.grid else (),
             _stationary=problem.duration.stationary,
         )
+
+
+def step_together(runs: list[Run]) -> None:
+    """Does one iteration of several runs that differ only in their member and their guess."""
+    first, began = runs[0], time.perf_counter()
+    left = max(run.max_seconds * (1 + _OVERRUN) - run._spent for run in runs)
+    reports: list[Progress | None] = [None] * len(runs)
+    for run in runs:
+        run.whole = False
+    with suppress(OutOfTime), solver_mode(), time_limit(left * len(runs)):
+        searches = [run.search for run in runs]
+        reports[:] = multistart.step(first.solver, first.family, first.tol, searches)
+    seconds = (time.perf_counter() - began) / len(runs)
+    for run, progress in zip(runs, reports, strict=True):
+        run._record(progress, seconds)
 
 
 def flat_guess(guess: Instanton | TensorLike, space: Space) -> Guess:

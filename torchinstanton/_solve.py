@@ -18,6 +18,7 @@ from ._problem.build import CheckedProblem, build_problem, default_tolerance, st
 from ._problem.examine import state_device
 from ._problem.memory import require_memory
 from ._problem.resolution import unresolved_share
+from ._progress import ProgressBar
 from ._result import Instanton
 from ._run import Run, flat_guess, solver_mode
 from ._solvers.method import Method, Solution
@@ -37,6 +38,7 @@ def begin(
     guess: Instanton | TensorLike | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
+    max_seconds: float | None = None,
 ) -> Run:
     """Checks the arguments of `solve`, and returns a run that is ready for its first step."""
     method = Collocation() if method is None else method
@@ -55,12 +57,15 @@ def begin(
     budget = method.default_iterations if max_iterations is None else max_iterations
     if not (_number(budget, "max_iterations") >= 1 and budget % 1 == 0):
         raise ValueError(f"max_iterations must be a whole number of at least 1, not {budget}.")
+    seconds = math.inf if max_seconds is None else _number(max_seconds, "max_seconds")
+    if not seconds > 0:
+        raise ValueError(f"max_seconds must be positive, or None for no limit, not {max_seconds}.")
     _require_room(model, start_state(start), method)
     problem = build_problem(model, start, end, duration, tol, end_time)
     tol = _reachable(tol, problem)
     with solver_mode():
         flat = None if guess is None else flat_guess(guess, problem.space)
-    return Run(problem, method, flat, tol, int(budget))
+    return Run(problem, method, flat, tol, int(budget), seconds)
 
 
 def _number(value: Any, name: str) -> float:
@@ -105,6 +110,26 @@ def _reachable(tol: float | None, problem: CheckedProblem) -> float:
 
 def _precision(rounding: float) -> str:
     return "float64" if rounding < 1e-10 else "float32" if rounding < 1e-5 else "half precision"
+
+
+def complete(run: Run, progress: bool | None) -> Run:
+    """Iterates until the run is done."""
+    bar = ProgressBar(progress)
+    try:
+        while not run.done:
+            run.step()
+            if run.iterations:
+                action, residual = (run.history[name][-1] for name in ("action", "residual"))
+                text = f"action={action:.7g}, residual={residual:.1e}, {run.phases[-1]}"
+                bar.show(run.iterations, run.seconds, text)
+    except KeyboardInterrupt as interrupt:
+        run.status = "interrupted"
+        vars(interrupt)["result"] = run.snapshot()
+        interrupt.add_note("Its `result` is the last iterate. At a prompt: sys.last_value.result")
+        raise
+    finally:
+        bar.close()
+    return run
 
 
 def conclude(run: Run, throw: bool) -> Instanton:
@@ -182,6 +207,8 @@ def solve(
     guess: Instanton | TensorLike | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
     throw: bool = True,
 ) -> Instanton:
     """Finds the most likely path from `start` to the end condition.
@@ -194,14 +221,19 @@ def solve(
         duration: The time the path may take.
         end_time: When the path ends. It begins at `end_time − duration`.
         method: `Collocation()` by default.
-        guess: An earlier `Instanton`, or path points `(nodes, *state_shape)`.
+        guess: An earlier `Instanton`, or path points `(nodes, *state_shape)`. The solve then stays
+            with that path. Without one, it searches from several for the least action.
         tol: The relative tolerance of the action: 1e-6 by default, or 1e-4 if the model computes
             in float32. For the sweeps it stops the iteration, at the resolution asked for.
         max_iterations: The budget of iterations. Each method has its own default.
+        max_seconds: The budget of time for iterating. By default there is none.
+        progress: Whether to show a bar. By default one appears after a few seconds, on a terminal
+            or in a notebook.
         throw: Whether a failure raises, rather than giving a result with `converged == False`.
 
     Raises:
         ConvergenceError: If the solve fails and `throw` is true.
+        KeyboardInterrupt: On Ctrl-C, with the last iterate as its attribute `result`.
     """
     run = begin(
         model,
@@ -213,7 +245,6 @@ def solve(
         guess=guess,
         tol=tol,
         max_iterations=max_iterations,
+        max_seconds=max_seconds,
     )
-    while not run.done:
-        run.step()
-    return conclude(run, throw)
+    return conclude(complete(run, progress), throw)

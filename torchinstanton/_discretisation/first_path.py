@@ -16,6 +16,8 @@ _RELAXATION_TIMES = 12
 # Turns are resolved over so many relaxation times, beyond which they hold a share of 1e-6.
 _RESOLVED_TIMES = 7
 _CROSSING_INTERVALS = 12
+# A first path is shortened by this factor until its noise keeps this share of its strength.
+_SHORTENING, _LEAST_NOISE = 0.7, 0.1
 # Intervals times components on the first mesh, beyond which the error estimates must ask.
 _MOST_NUMBERS = 2**14
 
@@ -45,7 +47,8 @@ def first_path(problem: Problem, guess: Guess | None, points: int, ratio: float)
         path = Path.from_nodes(edges, guess.x, guess.p, 0.0)
         # A result lies on a mesh that was bisected only to confirm it.
         bisected = len(edges) % 2 and len(edges) > 5 and guess.confirmed
-        path = path.on(edges[::2].contiguous() if bisected else edges, points)
+        if bisected or path.mesh.points != points:
+            path = path.on(edges[::2].contiguous() if bisected else edges, points)
     multiplier = (guess.multiplier or 0.0) if problem.end.constrained else problem.end.gain
     return replace(_pinned(problem, path), multiplier=multiplier)
 
@@ -61,6 +64,26 @@ def response_edges(problem: Problem, ratio: float) -> Tensor:
     edges = _with_turns(problem, -graded(first, total, ratio, problem.space.device).flip(0))
     # With a deadline the path is on its way from the beginning.
     return split(edges, (edges.diff() * (6 / problem.duration.length)).ceil().clamp(min=1).long())
+
+
+def trusted_share(problem: Problem, t: Tensor, x: Tensor, change: Tensor, p: Tensor) -> float:
+    """Returns the share of a `change` of the path x that stays well within the model's domain.
+
+    There the drift is finite, and the noise along p has not nearly vanished. Beyond a place where
+    it does, a solver could not find its way back.
+    """
+    dynamics, share = problem.dynamics, 1.0
+
+    def strength(x: Tensor) -> Tensor:
+        return (p * dynamics.covariance(t, x).apply(p)).sum(-1)
+
+    least = 0.0 if dynamics.additive else _LEAST_NOISE * strength(x)
+    while share > problem.rounding:
+        moved = x + share * change
+        if dynamics.flow(t, moved).isfinite().all() and (dynamics.additive or (strength(moved) >= least).all()):
+            return share
+        share *= _SHORTENING
+    return 0.0
 
 
 def _horizon(problem: Problem, time_scale: float) -> float:

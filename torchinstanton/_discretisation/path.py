@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from .._record import Record
@@ -78,6 +79,16 @@ class Path(Record):
         """Returns the same path on another mesh, with its clock shifted to end at 0."""
         x, p = self.at(Mesh(edges, points or self.mesh.points).times)
         return replace(self, edges=edges - edges[-1], x=x, p=p)
+
+    def as_guess(self) -> Guess:
+        """Returns the path as a guess that keeps its mesh."""
+        unit, ends = self.mesh.element, self.edges[[0, -1]]
+        x, p = (
+            torch.cat([(unit.left @ v[0])[None], v.flatten(0, 1), (unit.right @ v[-1])[None]])
+            for v in (self.x, self.p)
+        )
+        t = torch.cat([ends[:1], self.t.flatten(), ends[1:]])
+        return Guess(x, p, t, self.multiplier, self.edges, confirmed=False)
 
     def bisected(self) -> Self:
         return self.on(split(self.edges, 2))

@@ -1,1 +1,1 @@
-"""Many solves of one model: the search for other minimisers, and continuation."""
+"""The search for the least of several local minima, for one end condition or a family."""

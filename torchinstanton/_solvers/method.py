@@ -1,8 +1,9 @@
 """The interface of a solver: `init`, `step` and `finish` over a state that can be stored."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +23,8 @@ class Progress:
         phase: A few words on what the solver was doing, which users read in the history.
         status: "running", "converged", or a failure named in `_errors.REMEDIES`.
         detail: What exactly went wrong, as a sentence.
+        error: The relative error of the action, once the mesh has been reviewed.
+        merit: The action plus the cost of the end, if the solver has it at hand.
     """
 
     action: float
@@ -30,6 +33,8 @@ class Progress:
     phase: str
     status: str = "running"
     detail: str = ""
+    error: float = math.inf
+    merit: float | None = None
 
 
 @dataclass
@@ -93,6 +98,8 @@ class Method(ABC, Generic[StateT]):
     default_iterations: ClassVar[int]
     # Raise this when the state's fields change. Older checkpoints then go on from their path.
     state_version: ClassVar[int] = 1
+    # Whether many paths cost little more than one, through `init_together` and `step_together`.
+    takes_batches = False
 
     @abstractmethod
     def memory(self, size: int) -> float:
@@ -101,6 +108,20 @@ class Method(ABC, Generic[StateT]):
     def refusal(self, problem: Problem) -> str:
         """Returns why the method cannot solve this problem and what can, or else nothing."""
         return ""
+
+    def solver_for(self, problem: Problem) -> "Method[Any]":
+        """Returns the method that does the work on this problem."""
+        return self
+
+    def init_together(
+        self, problem: Problem, tol: float, starts: list[tuple[int, Guess | None]]
+    ) -> list[StateT]:
+        """Does `init` for several guesses, each with its `Problem.member`."""
+        raise NotImplementedError
+
+    def step_together(self, problem: Problem, tol: float, states: list[StateT]) -> list[Progress]:
+        """Does `step` for states from `init_together`."""
+        raise NotImplementedError
 
     @abstractmethod
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> StateT:

@@ -41,6 +41,10 @@ class Policy(Method[PolicyState]):
     def solvers(self, problem: Problem) -> list[Method[Any]]:
         """Returns the solvers to try. The same problem must give the same list."""
 
+    def solver_for(self, problem: Problem) -> Method[Any]:
+        solvers = self.solvers(problem)
+        return solvers[0] if len(solvers) == 1 else self
+
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> PolicyState:
         return PolicyState(self.solvers(problem)[0].init(problem, tol, guess), 0, guess)
 

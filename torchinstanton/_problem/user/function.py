@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from ..._deadline import check_deadline
 from ..autodiff import gradient
 from ..hamiltonian import Time
 from ..space import Space
@@ -79,6 +80,7 @@ class UserFunction:
 
     def at(self, t: Time, x: Tensor) -> Tensor:
         """Returns the values, shaped `(..., *out)`. They carry a graph only in grad mode."""
+        check_deadline()
         rows, times = x if x.ndim == 2 else x.reshape(-1, x.shape[-1]), self._times(t, x)
         if self._twice or not (rows.requires_grad and torch.is_grad_enabled()):
             values = self._call(rows, times)

@@ -5,15 +5,16 @@ paths of a batch have equally many intervals. Each may have an end condition of 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..._discretisation.adaptivity import ErrorControl
 from ..._discretisation.error_estimate import Errors, estimate_errors, interval_errors
+from ..._discretisation.first_path import trusted_share
 from ..._discretisation.mesh import Mesh
 from ..._discretisation.path import Path
 from ..._problem.problem import Problem
@@ -25,7 +26,7 @@ from .functional import POINTS, Functional, Value, by_interval, nodes_of
 from .iterative import IterativeModel
 from .model import QuadraticModel
 from .newton import Outcome, newton_step
-from .penalty import Penalty
+from .penalty import Penalty, felt_variances, uniform_variances
 
 # On a mesh with a larger relative error, a path could slip between the Gauss points if its widths
 # were free.
@@ -150,28 +151,42 @@ class Batch:
             load[:, -1] = momenta
             return model.precondition(load)
 
-        momenta = torch.zeros_like(model.last)
-        for row in (row for row, flag in enumerate(cold) if flag):
-            random = problem.space.random(problem.space.size)
-            own = end.select(row)
-            momenta[row] = own.aim(model.last[row], lambda p, row=row: respond(p)[row, -1], random)
-        shift = respond(momenta) if any(cold) else torch.zeros_like(self.nodes)
-        value = model.functional.evaluate(self.edges, self.nodes + shift)
-        for _ in range(40):
-            # The response may lead out of the model's domain.
-            if not (outside := value.merit.isinf() & model.value.merit.isfinite()).any():
-                break
-            shift = shift * (1 - 0.3 * outside)[:, None, None]
-            value = model.functional.evaluate(self.edges, self.nodes + shift)
-        self._write(value)
+        momenta, random = torch.zeros_like(model.last), problem.space.random(problem.space.size)
+        rows = [row for row, flag in enumerate(cold) if flag]
+        for row in rows:
+            momenta[row] = end.select(row).aim(
+                model.last[row], partial(_row_of, respond, row), random
+            )
+        value = model.value
+        if rows:
+            shift = respond(momenta)
+            change, p = model.functional.sample(model.mesh, shift)[0], model.respond(shift)[0]
+            for row in rows:
+                shift[row] *= trusted_share(
+                    problem, model.mesh.times[row], value.x[row], change[row], p[row]
+                )
+            self._write(value := model.functional.evaluate(self.edges, self.nodes + shift))
         slope = end.observe(model.functional.ends(value.nodes)[1])[1]
-        linear = (slope * respond(slope)[:, -1]).sum(1)
+        distance = end.miss(end.observable(problem.origin))
         # A steep drift makes the level far harder to meet than the linear response says.
-        secant = 30 * end.miss(end.observable(problem.origin)) ** 2 / value.action
-        candidates = torch.stack([linear, secant])
-        least = candidates.where(candidates > 0, math.inf).amin(0).nan_to_num(1.0, 1.0)
-        for state, susceptibility in zip(self.states, least.tolist(), strict=True):
-            state.penalty.compliance = susceptibility / _LEVEL_STIFFNESS
+        estimates = torch.stack(
+            [(slope * respond(slope)[:, -1]).sum(1), 30 * distance**2 / value.action]
+        )
+        susceptibility = estimates.where(estimates > 0, math.inf).amin(0).nan_to_num(1.0, 1.0)
+        # A path that is still far from the level gets a soft pull, so that its action counts too.
+        softness = (value.miss / distance).square().nan_to_num(0, 0).clamp(1 / _LEVEL_STIFFNESS, 1)
+        for state, compliance in zip(
+            self.states, (softness * susceptibility).tolist(), strict=True
+        ):
+            state.penalty.compliance = compliance
+
+    def set_penalties(self) -> None:
+        """Finds each path's natural units, and whether its noise needs regularising."""
+        variances, weakest = (felt_variances if self.direct else uniform_variances)(
+            self.problem, self._paths()
+        )
+        for state, *own in zip(self.states, variances, weakest.tolist(), strict=True):
+            state.penalty = Penalty.begin(*own, self.problem.dynamics.additive, state.multiplier)
 
     def _model(self, damping: Tensor) -> QuadraticModel:
         functional = Functional(
@@ -195,3 +210,7 @@ class Batch:
         self.edges, self.nodes = value.edges, value.nodes
         for state, edges, nodes in zip(self.states, self.edges, self.nodes, strict=True):
             state.edges, state.nodes = edges, nodes
+
+
+def _row_of(respond: Callable[[Tensor], Tensor], row: int, momentum: Tensor) -> Tensor:
+    return respond(momentum)[row, -1]

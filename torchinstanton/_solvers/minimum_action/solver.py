@@ -24,14 +24,14 @@ from torch import Tensor
 from ..._discretisation.adaptivity import CONFIRMING, ErrorControl, Iterate
 from ..._discretisation.first_path import first_path
 from ..._discretisation.mesh import padded
-from ..._discretisation.path import Guess, Path
+from ..._discretisation.path import Guess
 from ..._problem.problem import Problem
 from ..method import Method, Progress, Solution
 from .batch import Batch, State, batches
 from .convergence import MOST_DAMPING, Convergence
 from .functional import POINTS, Functional, joined, nodes_of
 from .newton import Outcome
-from .penalty import Penalty, felt_variances, uniform_variances
+from .penalty import Penalty
 
 # A constraint's share of the iteration's error. Its violation may understate what it costs.
 _VIOLATION = 0.1
@@ -77,7 +77,7 @@ class MinimumAction(Method[State]):
     default_iterations = 5000
 
     def __init__(self, direct: bool) -> None:
-        self.direct = direct
+        self.direct = self.takes_batches = direct
 
     def memory(self, size: int, intervals: int = 12) -> float:
         numbers = size * POINTS
@@ -91,22 +91,19 @@ class MinimumAction(Method[State]):
     def init_together(
         self, problem: Problem, tol: float, starts: list[tuple[int, Guess | None]]
     ) -> list[State]:
-        ratio, states = 2.0 if self.direct else 3.0, []
+        ratio, states, cold = 2.0 if self.direct else 3.0, [], set()
+        several = len({member for member, _ in starts}) > 1
         for member, guess in starts:
             own = problem.member(member)
             path = first_path(own, guess, POINTS, ratio)
-            paths = Path(path.edges[None], path.x[None], path.p[None])
-            variances, weakest = (felt_variances if self.direct else uniform_variances)(own, paths)
-            penalty = Penalty.begin(
-                variances[0], float(weakest), problem.dynamics.additive, path.multiplier
-            )
+            path = path.on(padded(path.edges)) if several else path
             iterate = path.edges, nodes_of(own, path), path.p, path.multiplier
+            penalty = Penalty(problem.origin, 0.0, 0.0, path.multiplier)
             states.append(State(member, *iterate, penalty, Convergence(), ErrorControl.begin(tol)))
-        if problem.end.constrained:
-            cold = {
-                id(state) for state, start in zip(states, starts, strict=True) if start[1] is None
-            }
-            for batch in batches(problem, states, self.direct):
+            cold |= {id(states[-1])} if guess is None else set()
+        for batch in batches(problem, states, self.direct):
+            batch.set_penalties()
+            if problem.end.constrained:
                 batch.aim([id(state) in cold for state in batch.states])
         return states
 
@@ -114,14 +111,14 @@ class MinimumAction(Method[State]):
         return self.step_together(problem, tol, [state])[0]
 
     def step_together(self, problem: Problem, tol: float, states: list[State]) -> list[Progress]:
-        reports = {}
+        reports, several = {}, len({state.member for state in states}) > 1
         for batch in batches(problem, states, self.direct):
             new = self._newton_step(batch)
             reports |= {id(report.state): report for report in new}
             running = [report for report in new if report.status == "running"]
             running = self._leave_saddles(problem, running)
             running = [report for report in running if not self._tighten(report)]
-            self._review(problem, tol, [r for r in running if r.stationary], len(states) > 1)
+            self._review(problem, tol, [r for r in running if r.stationary], several)
         return [_progress(reports[id(state)]) for state in states]
 
     def finish(self, problem: Problem, state: State) -> Solution:
@@ -253,5 +250,8 @@ def _is_at_rest(problem: Problem, state: State, step: Outcome) -> bool:
 def _progress(report: _Report) -> Progress:
     state = report.state
     residual = math.sqrt(min(state.convergence.decrement, report.error))
+    error, merit = state.control.estimate, report.step.merit + report.step.regularisation
     phase = f"minimum action: {report.phase}"
-    return Progress(state.action, residual, report.nodes, phase, report.status, report.detail)
+    return Progress(
+        state.action, residual, report.nodes, phase, report.status, report.detail, error, merit
+    )

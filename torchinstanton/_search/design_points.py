@@ -1,0 +1,98 @@
+"""The likeliest ends under a cheap model of the action: the design points of reliability analysis.
+
+An end is centre + ξ·root, with the action ½|ξ|² or an estimate of it. From many random directions,
+the action plus the cost is minimised by gradient steps of Barzilai and Borwein, IMA J. Numer. Anal.
+8 (1988) 141. A level is kept by moving along the ray through ξ.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._problem.autodiff import gradient, variable
+from .._problem.boundary import Boundary
+from .._problem.space import Space
+
+# Rays are scanned over so many octaves to either side of their given length.
+_OCTAVES, _PER_OCTAVE = 30, 3
+# The longest step, and one that is short enough to stop at, both relative to |ξ|.
+_LONGEST_STEP, _SHORTEST_STEP = 0.3, 3e-4
+# Points are the same if they are closer than this share of |ξ|.
+_SAME = 0.15
+
+
+def best_multiples(
+    space: Space, end: Boundary, centre: Tensor, rays: Tensor, actions: Tensor
+) -> Tensor:
+    """Returns the multiple of each ray that is best if the action grows with its square.
+
+    That is the first to cross a level, or the one with the least sum of action and cost. It is NaN
+    if the level is not crossed, or if the sum falls without end.
+    """
+    multiples = torch.logspace(
+        -_OCTAVES, _OCTAVES, 2 * _OCTAVES * _PER_OCTAVE + 1, 2, out=rays.new_empty(0)
+    )
+
+    def scan(multiples: Tensor) -> Tensor:
+        def observe(multiples: Tensor, rays: Tensor) -> tuple[Tensor]:
+            return (end.observable(centre + multiples[..., None] * rays),)
+
+        columns = multiples.T.contiguous()
+        return space.chunked(observe, columns, rays.expand(len(columns), -1, -1))[0].T
+
+    multiples = multiples.expand(len(rays), -1)
+    if not end.constrained:
+        sums = (multiples**2 * actions[:, None] + end.cost(scan(multiples))).nan_to_num(math.inf)
+        return multiples[0, sums.argmin(1)].where(sums[:, -1] > sums.amin(1), math.nan)
+    side = end.miss(end.observable(centre)).sign()
+    for _ in range(2):
+        crossed = side * end.miss(scan(multiples)) <= 0
+        first = multiples.gather(1, crossed.int().argmax(1, keepdim=True))
+        multiples = first * torch.logspace(-1 / _PER_OCTAVE, 0, 16, 2, out=rays.new_empty(0))
+    return first[:, 0].where(crossed.any(1), math.nan)
+
+
+def design_points(
+    end: Boundary, centre: Tensor, root: Tensor, xi: Tensor, action: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Minimises from each row of ξ. Returns the rows, and their sums of `action` and cost."""
+    rate, before = torch.ones_like(xi[:, :1]), None
+    for _ in range(20 + 2 * xi.shape[1]):
+        if end.constrained:
+            value, slope = end.observe(centre + xi @ root)
+            normal = slope @ root.T
+            growth = end.miss(value)[:, None] / _dot(normal, xi)
+            xi = xi * (1 + growth.clamp(-_LONGEST_STEP, _LONGEST_STEP))
+        with torch.enable_grad():
+            leaf = variable(xi)
+            sums = action(leaf) + (
+                end.cost(end.observable(centre + leaf @ root)) if end.gain else 0
+            )
+            slope = gradient(sums, leaf)
+        if end.constrained:
+            slope = slope - normal * (_dot(slope, xi) / _dot(normal, xi))
+        if before is not None:
+            move, change = xi - before[0], slope - before[1]
+            rate = (_dot(move, move) / _dot(move, change)).abs().nan_to_num(1, 1)
+        before, step = (xi, slope), rate * slope
+        share = (_dot(step, step) / _dot(xi, xi)).sqrt().nan_to_num(0, 0)
+        if not (share > _SHORTEST_STEP).any():
+            break
+        xi = xi - step * (_LONGEST_STEP / share).clamp(max=1)
+    sums = sums.detach().nan_to_num(math.inf, math.inf, math.inf)
+    return before[0], sums.where(growth[:, 0].abs() < 0.05, math.inf) if end.constrained else sums
+
+
+def distinct(xi: Tensor, sums: Tensor, most: int) -> list[int]:
+    """Returns the indices of the lowest points that differ from each other."""
+    chosen: list[int] = []
+    while len(chosen) < most and sums.min() < math.inf:
+        chosen.append(best := int(sums.argmin()))
+        sums = sums.masked_fill((xi - xi[best]).norm(dim=1) <= _SAME * xi[best].norm(), math.inf)
+    return chosen
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(1, keepdim=True)

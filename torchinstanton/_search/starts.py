@@ -1,0 +1,213 @@
+"""The paths that a search starts from, beside the solver's own cold start.
+
+- An observable that is not linear may have several design points. Each gets its linear instanton.
+- A path to a fixed end is bent to either side, since it may pass an obstacle on either. If the
+  dynamics winds, the linear instanton serves instead. If it depends on time, the path also crosses
+  at other times.
+- A linear observable is met at places to either side of its linear response.
+- An observable with no linear response gets random instantons that are just large enough to feel
+  the nonlinear terms.
+
+A linear problem has one minimum and needs none of these. All but the first cost a multiple of the
+solve unless the solver takes batches, and are left out then.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._discretisation.first_path import first_path, trusted_share
+from .._discretisation.path import Guess, Path
+from .._errors import DOMAIN_ERRORS
+from .._problem.boundary import TerminalCost
+from .._problem.problem import Problem
+from .._solvers.method import Method
+from .design_points import best_multiples, design_points, distinct
+from .linear_theory import LinearTheory
+
+_POINTS, _RATIO = 6, 2.0
+_LARGEST_STATE = 128
+# The most starts, and the most intervals times n² that they may have together beyond two.
+_MOST_STARTS, _MOST_WORK = 12, 2**15
+# Design points are looked for from this many directions, and twice as many again for each dimension.
+_DIRECTIONS, _MOST_DIRECTIONS = 8, 96
+# Without batches, a design point is tried only if its estimate is within this share of the least.
+_PROMISING = 0.1
+# The dynamics winds if its slowest mode turns by more radians than this in a relaxation time.
+_WINDING = 4.0
+_CROSSING_TIMES = 8
+# The relative size of the nonlinear terms at which they are felt.
+_FELT = 0.5
+_NOISE_FREE_TOL, _NOISE_FREE_ITERATIONS = 1e-3, 200
+
+
+def starts(problem: Problem, method: Method[Any], batched: bool) -> list[Guess | None]:
+    """Returns the starts, the most promising first. None stands for the solver's own."""
+    if problem.space.size > _LARGEST_STATE:
+        return [None]
+    curved = is_curved(problem)
+    if not (curved or batched):
+        return [None]
+    base = first_path(problem, None, _POINTS, _RATIO)
+    most = min(_MOST_STARTS, 2 + _MOST_WORK // (len(base.mesh) * problem.space.size**2))
+    if problem.end.fixed:
+        return [None, *_around(problem, base)[:most]]
+    theory = LinearTheory(problem, base.mesh)
+    if not len(theory.root):
+        return [None]
+    if curved:
+        base = noise_free_path(problem, method).on(base.edges, _POINTS)
+    xi = _design_points(theory, base.last, most, batched) if curved else _sideways(theory)
+    if xi is None:
+        xi = _felt(theory)
+    guesses = _guesses(theory, base, xi)
+    return [*guesses, None] if curved else [None, *guesses]
+
+
+def is_curved(problem: Problem) -> bool:
+    """Whether the end's observable is other than linear, near the origin or far from it."""
+    sizes = problem.origin.new_tensor([0, 1e-3, 1, 1e3])[:, None]
+    try:
+        slopes = problem.end.observe(
+            problem.origin + sizes * problem.space.random(4, problem.space.size)
+        )[1]
+    except DOMAIN_ERRORS:
+        # A linear function has no domain to leave.
+        return True
+    return not (slopes - slopes[0]).abs().max() <= 64 * problem.rounding * slopes[0].abs().max()
+
+
+def noise_free_path(problem: Problem, method: Method[Any]) -> Path:
+    """Returns roughly the path of the drift alone, over the problem's duration."""
+    idle = replace(problem, end=TerminalCost(lambda x: 0 * x[..., 0]))
+    if problem.dynamics.autonomous and (
+        problem.duration.stationary or not problem.dynamics.flow(0.0, problem.origin).any()
+    ):
+        return first_path(idle, None, _POINTS, _RATIO)
+    state = method.init(idle, _NOISE_FREE_TOL, None)
+    for _ in range(_NOISE_FREE_ITERATIONS):
+        if method.step(idle, _NOISE_FREE_TOL, state).status != "running":
+            break
+    return first_path(
+        idle, replace(method.finish(idle, state).as_guess(), confirmed=False), _POINTS, _RATIO
+    )
+
+
+def _design_points(theory: LinearTheory, centre: Tensor, most: int, batched: bool) -> Tensor | None:
+    """Returns those of the estimate that feels the nonlinear drift, then those of ½|ξ|²."""
+    problem, root = theory.problem, theory.root
+    count = min(_DIRECTIONS + 2 * len(root), _MOST_DIRECTIONS) if len(root) > 1 else 1
+    rays = problem.space.random(count, len(root))
+    rays = torch.nn.functional.normalize(torch.cat([rays, -rays]))
+    multiples = best_multiples(
+        problem.space, problem.end, centre, rays @ root, rays.new_tensor([0.5])
+    )
+    xi = (multiples[:, None] * rays)[multiples.isfinite()]
+    if not len(xi):
+        return None
+    # The estimate can fail far from equilibrium, so a quarter of the rows do without it.
+    plain = torch.arange(len(xi), device=xi.device) % 4 == 3
+
+    def action(xi: Tensor) -> Tensor:
+        return (xi.square().sum(1) / 2).where(plain, theory.work(xi))
+
+    found, sums = design_points(problem.end, centre, root, xi, action)
+    sums = sums.where(found.norm(dim=1) > 1e-6, math.inf)
+    chosen = distinct(found, sums.masked_fill(plain, math.inf), most - 1)
+    if chosen and not batched:
+        least = sums[chosen[0]] + _PROMISING * found[chosen[0]].square().sum() / 2
+        return found[[row for row in chosen if sums[row] <= least]]
+    chosen += distinct(found, sums.masked_fill(~plain, math.inf), most)
+    # Random ends make up for what neither estimate knows.
+    candidates = torch.cat([found[chosen], xi[: 2 * len(root) * (len(root) > 1)]])
+    order = torch.arange(len(candidates), dtype=xi.dtype, device=xi.device)
+    return candidates[distinct(candidates, order, most)]
+
+
+def _sideways(theory: LinearTheory) -> Tensor | None:
+    """Returns two ξ that meet a linear observable as its linear response does, or None."""
+    problem, root = theory.problem, theory.root
+    value, slope = problem.end.observe(problem.origin)
+    normal = root @ slope
+    if not normal.norm() > 1e-8 * root.norm(dim=0) @ slope.abs():
+        return None if problem.end.constrained else root[:0, : len(root)]
+    xi = problem.end.multiplier(value, normal @ normal) * normal
+    across = _across(problem, xi)[:1]
+    shifts = torch.cat([across, -across]) * xi.norm()
+    return (xi + shifts)[: 0 if _is_linear(problem, (xi + shifts) @ root) else 2]
+
+
+def _felt(theory: LinearTheory) -> Tensor:
+    """Returns random ξ of both signs, whose ends are where the dynamics stops being linear."""
+    problem, root = theory.problem, theory.root
+    ray = torch.nn.functional.normalize(problem.space.random(len(root)), dim=0)
+    xi = torch.logspace(-30, 30, 61, 2, out=ray.new_empty(0))[:, None] * ray
+    felt = ~(_nonlinearity(problem, xi @ root) < _FELT)
+    return torch.stack([xi[felt][0], -xi[felt][0]]) if felt.any() else xi[:0]
+
+
+def _around(problem: Problem, straight: Path) -> list[Guess]:
+    """Returns other paths to a fixed end."""
+    origin, basis = problem.origin, problem.basis
+    chord = problem.end.nearest(origin) - origin
+    if not chord.any() or _is_linear(problem, chord * chord.new_tensor([[0.37], [1.0]])):
+        return []
+    span, guesses = -straight.edges[0], []
+    if not problem.dynamics.autonomous:
+        for step in range(_CROSSING_TIMES):
+            share = (_CROSSING_TIMES * (1 + straight.t / span) - step).clamp(0, 1)
+            guesses.append(replace(straight, x=origin + share[..., None] * chord).as_guess())
+    if len(chord) == 1:
+        return guesses
+    theory = LinearTheory(problem, straight.mesh)
+    xi = theory.dual_root @ chord
+    if (basis.slowest_rate or 0.0) > _WINDING * (basis.slowest_decay or math.inf):
+        resting = replace(straight, x=origin.expand_as(straight.x))
+        return _guesses(theory, resting, xi[None]) + guesses
+    share = ((straight.x - origin) @ chord / (chord @ chord))[..., None].clamp(0, 1)
+    for across in _across(problem, xi)[:2] @ theory.root * xi.norm():
+        bump = 2 * share * (1 - share) * across
+        guesses += [replace(straight, x=straight.x + sign * bump).as_guess() for sign in (1, -1)]
+    return guesses
+
+
+def _across(problem: Problem, xi: Tensor) -> Tensor:
+    """Returns up to two random unit rows that are orthogonal to ξ and to each other."""
+    rows = torch.cat([xi[None], problem.space.random(2, len(xi))])
+    orthonormal: Tensor = torch.linalg.qr(rows.T).Q.T
+    return orthonormal[1:]
+
+
+def _nonlinearity(problem: Problem, offsets: Tensor) -> Tensor:
+    """Returns by how much drift and noise depart from the linear theory's at these offsets."""
+    dynamics, basis, origin = problem.dynamics, problem.basis, problem.origin
+    departure = (
+        dynamics.flow(0.0, origin + offsets) - dynamics.flow(0.0, origin) - basis.apply(offsets)
+    )
+    rate = basis.slowest_decay or 1 / problem.duration.horizon(1.0)
+    probes = problem.space.random(len(origin)).expand_as(offsets)
+    forcing = dynamics.covariance(0.0, origin).apply(probes)
+    change = dynamics.covariance(0.0, origin + offsets).apply(probes) - forcing
+    ratio: Tensor = departure.norm(dim=1) / (rate * offsets.norm(dim=1))
+    return ratio + change.norm(dim=1) / (forcing.norm(dim=1) + 1e-300)
+
+
+def _is_linear(problem: Problem, offsets: Tensor) -> bool:
+    dynamics = problem.dynamics
+    simple = dynamics.autonomous and dynamics.quadratic
+    return simple and bool((_nonlinearity(problem, offsets) < problem.rounding**0.5).all())
+
+
+def _guesses(theory: LinearTheory, base: Path, xi: Tensor) -> list[Guess]:
+    """Adds the linear instanton of each ξ to the `base` path."""
+    problem, guesses = theory.problem, []
+    for x, p, last_p in zip(*theory.paths(xi), xi @ theory.dual_root, strict=True):
+        share = 1.0 if problem.end.fixed else trusted_share(problem, base.t, base.x, x, p)
+        path = Path(base.edges, base.x + share * x, share * p)
+        slope = problem.end.observe(path.last)[1]
+        multiplier = (share * last_p @ slope / (slope @ slope)).nan_to_num(0, 0, 0)
+        guesses.append(replace(path, multiplier=float(multiplier)).as_guess())
+    return guesses
