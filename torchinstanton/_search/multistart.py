@@ -7,7 +7,7 @@ Each start is a candidate, which passes through these stages:
 3. "refining": it could be the lowest, within the errors, and is solved to the tolerance.
 4. "converged", the name of a failure, or "dropped" if it is the same path as a lower one.
 
-A search from a guess has that one candidate, and no further starts.
+A "spare" start is explored only if all others fail. A search from a guess has that one candidate, and no further starts.
 """
 
 import math
@@ -24,9 +24,10 @@ from .._problem.problem import Problem
 from .._record import Record
 from .._solvers.method import Method, Progress, Solution
 from .moves import moves
-from .starts import starts
+from .starts import Starts, starts
 
-_EXPLORING, _ROUGH, _REFINING, _DROPPED = "exploring", "rough", "refining", "dropped"
+_SPARE, _EXPLORING, _ROUGH, _REFINING = "spare", "exploring", "rough", "refining"
+_DROPPED = "dropped"
 
 # The relative error at which an action is roughly known, and the factor of safety on errors.
 _ROUGH_ERROR, _SAFETY = 0.03, 2.0
@@ -95,10 +96,11 @@ class Search(Record):
         """Makes a search from the guess, if there is one, and if `cold` from its own starts."""
         candidates = [] if guess is None else [Candidate(guess, own=True)]
         try:
-            others = starts(problem.member(member), solver, solver.takes_batches) if cold else []
+            first, spare = starts(problem.member(member), solver) if cold else Starts([])
         except DOMAIN_ERRORS:
-            others = [None]
-        candidates += [Candidate(start, own=start is None) for start in others]
+            first, spare = Starts([None])
+        candidates += [Candidate(start, own=start is None) for start in first]
+        candidates += [Candidate(start, own=start is None, stage=_SPARE) for start in spare]
         return cls(member, candidates, _MOST_ROUNDS * cold)
 
     def problem(self, family: Problem) -> Problem:
@@ -163,6 +165,8 @@ class Search(Record):
     def decide(self, solver: Method[Any], problem: Problem) -> None:
         """Moves the candidates on to their next stages."""
         if not any(c.is_known for c in self.candidates):
+            for candidate in [] if self.due(batched=True) else self.candidates:
+                candidate.stage = _EXPLORING if candidate.stage == _SPARE else candidate.stage
             return
         leader, exploring = self.leader, [c for c in self.candidates if c.stage == _EXPLORING]
         allowed = (
@@ -172,14 +176,7 @@ class Search(Record):
         )
         for candidate in exploring:
             lower = candidate.merit < leader.merit - _SAFETY * leader.error
-            # Without batches, the solver's own start is only a last resort beside design points.
-            spare = (
-                candidate.guess is None
-                and candidate.state is None
-                and not solver.takes_batches
-                and not self.candidates[0].own
-            )
-            if spare or candidate.iterations > allowed * (_LONGER if lower else 1):
+            if candidate.iterations > allowed * (_LONGER if lower else 1):
                 candidate.stage, self.doubtful = _DROPPED, self.doubtful or lower
         if any(c.stage == _EXPLORING for c in exploring):
             return

@@ -13,8 +13,9 @@ solve unless the solver takes batches, and are left out then.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ from .._problem.problem import Problem
 from .._solvers.method import Method
 from .design_points import best_multiples, design_points, distinct
 from .linear_theory import LinearTheory
+from .shooting import shoot
 
 _POINTS, _RATIO = 6, 2.0
 _LARGEST_STATE = 128
@@ -38,33 +40,48 @@ _DIRECTIONS, _MOST_DIRECTIONS = 8, 96
 _PROMISING = 0.1
 # The dynamics winds if its slowest mode turns by more radians than this in a relaxation time.
 _WINDING = 4.0
+# Shooting needs no aiming with so few modes. It must come within this share of the way to its aim.
+_SHOT_MODES, _CLOSE = 4, 0.2
 _CROSSING_TIMES = 8
 # The relative size of the nonlinear terms at which they are felt.
 _FELT = 0.5
 _NOISE_FREE_TOL, _NOISE_FREE_ITERATIONS = 1e-3, 200
 
 
-def starts(problem: Problem, method: Method[Any], batched: bool) -> list[Guess | None]:
-    """Returns the starts, the most promising first. None stands for the solver's own."""
-    if problem.space.size > _LARGEST_STATE:
-        return [None]
-    curved = is_curved(problem)
-    if not (curved or batched):
-        return [None]
+class Starts(NamedTuple):
+    """The starts to try, and those to try if all of them fail. None is the solver's own."""
+
+    first: Sequence[Guess | None]
+    spare: Sequence[Guess | None] = ()
+
+
+def starts(problem: Problem, solver: Method[Any]) -> Starts:
+    """Returns the starts, the most promising first."""
+    small, batched = problem.space.size <= _LARGEST_STATE, solver.takes_batches
+    curved = small and is_curved(problem)
+    if not (curved or (small and batched)):
+        return Starts([None])
     base = first_path(problem, None, _POINTS, _RATIO)
     most = min(_MOST_STARTS, 2 + _MOST_WORK // (len(base.mesh) * problem.space.size**2))
-    if problem.end.fixed:
-        return [None, *_around(problem, base)[:most]]
     theory = LinearTheory(problem, base.mesh)
+    if problem.end.fixed:
+        return _to_point(theory, base, most)
     if not len(theory.root):
-        return [None]
+        return Starts([None])
     if curved:
-        base = noise_free_path(problem, method).on(base.edges, _POINTS)
-    xi = _design_points(theory, base.last, most, batched) if curved else _sideways(theory)
+        base = noise_free_path(problem, solver).on(base.edges, _POINTS)
+    xi = _design_points(theory, base.last, most, batched) if curved else _linear_response(theory)
+    if batched and (extremals := _extremals(theory, xi, curved)):
+        return Starts(extremals, [None])
     if xi is None:
-        xi = _felt(theory)
+        felt = _felt(theory, _FELT)
+        return Starts([None] if felt is None else [None, *_guesses(theory, base, torch.stack([felt, -felt]))])
+    if not curved:
+        shifts = _across(problem, xi[0])[:1] * xi.norm()
+        xi = xi + torch.cat([shifts, -shifts])
+        return Starts([None] if _is_linear(problem, xi @ theory.root) else [None, *_guesses(theory, base, xi)])
     guesses = _guesses(theory, base, xi)
-    return [*guesses, None] if curved else [None, *guesses]
+    return Starts([*guesses, None]) if batched or not guesses else Starts(guesses, [None])
 
 
 def is_curved(problem: Problem) -> bool:
@@ -127,51 +144,75 @@ def _design_points(theory: LinearTheory, centre: Tensor, most: int, batched: boo
     return candidates[distinct(candidates, order, most)]
 
 
-def _sideways(theory: LinearTheory) -> Tensor | None:
-    """Returns two ξ that meet a linear observable as its linear response does, or None."""
-    problem, root = theory.problem, theory.root
-    value, slope = problem.end.observe(problem.origin)
+def _linear_response(theory: LinearTheory) -> Tensor | None:
+    """Returns the ξ that meets a linear observable, as one row, or None if none does."""
+    end, root = theory.problem.end, theory.root
+    value, slope = end.observe(theory.problem.origin)
     normal = root @ slope
-    if not normal.norm() > 1e-8 * root.norm(dim=0) @ slope.abs():
-        return None if problem.end.constrained else root[:0, : len(root)]
-    xi = problem.end.multiplier(value, normal @ normal) * normal
-    across = _across(problem, xi)[:1]
-    shifts = torch.cat([across, -across]) * xi.norm()
-    return (xi + shifts)[: 0 if _is_linear(problem, (xi + shifts) @ root) else 2]
+    if end.constrained and not normal.norm() > 1e-8 * root.norm(dim=0) @ slope.abs():
+        return None
+    return end.multiplier(value, normal @ normal) * normal[None]
 
 
-def _felt(theory: LinearTheory) -> Tensor:
-    """Returns random ξ of both signs, whose ends are where the dynamics stops being linear."""
+def _felt(theory: LinearTheory, share: float) -> Tensor | None:
+    """Returns a random ξ at whose end the nonlinear terms have this size, if there is one."""
     problem, root = theory.problem, theory.root
     ray = torch.nn.functional.normalize(problem.space.random(len(root)), dim=0)
-    xi = torch.logspace(-30, 30, 61, 2, out=ray.new_empty(0))[:, None] * ray
-    felt = ~(_nonlinearity(problem, xi @ root) < _FELT)
-    return torch.stack([xi[felt][0], -xi[felt][0]]) if felt.any() else xi[:0]
+    xi = torch.logspace(-20, 30, 51, 2, out=ray.new_empty(0))[:, None] * ray
+    felt = ~(_nonlinearity(problem, xi @ root) < share)
+    return xi[felt][0] if felt.any() else None
 
 
-def _around(problem: Problem, straight: Path) -> list[Guess]:
-    """Returns other paths to a fixed end."""
-    origin, basis = problem.origin, problem.basis
+def _winds(problem: Problem) -> bool:
+    basis = problem.basis
+    return (basis.slowest_rate or 0.0) > _WINDING * (basis.slowest_decay or math.inf)
+
+
+def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> list[Guess]:
+    """Returns starts by shooting, if the linear instantons of ξ would lose their phase.
+
+    They aim at the ends of those if `aimed`, and else at the end condition itself.
+    """
+    problem, end = theory.problem, theory.problem.end
+    if not (problem.duration.stationary and _winds(problem) and len(theory.root) <= _SHOT_MODES):
+        return []
+    if xi is not None and not (_nonlinearity(problem, xi @ theory.root) > _WINDING).any():
+        return []
+    if (small := _felt(theory, _FELT / 4)) is None:
+        return []
+
+    def miss(x: Tensor, action: Tensor) -> Tensor:
+        if aimed and xi is not None:
+            return torch.cdist((x - problem.origin) @ theory.dual_root.T, xi) / xi.norm(dim=1)
+        values = end.observable(x)
+        if end.constrained:
+            return (end.miss(values) / end.miss(end.observable(problem.origin))).abs()[:, None]
+        return (action + end.cost(values))[:, None]
+
+    unbounded = not (aimed or end.constrained)
+    found = shoot(theory, small, miss, -math.inf if unbounded else _CLOSE / 20)
+    return [_with_multiplier(problem, path) for least, path in found if unbounded or least < _CLOSE]
+
+
+def _to_point(theory: LinearTheory, straight: Path, most: int) -> Starts:
+    problem, origin = theory.problem, theory.problem.origin
     chord = problem.end.nearest(origin) - origin
     if not chord.any() or _is_linear(problem, chord * chord.new_tensor([[0.37], [1.0]])):
-        return []
-    span, guesses = -straight.edges[0], []
-    if not problem.dynamics.autonomous:
-        for step in range(_CROSSING_TIMES):
-            share = (_CROSSING_TIMES * (1 + straight.t / span) - step).clamp(0, 1)
-            guesses.append(replace(straight, x=origin + share[..., None] * chord).as_guess())
-    if len(chord) == 1:
-        return guesses
-    theory = LinearTheory(problem, straight.mesh)
-    xi = theory.dual_root @ chord
-    if (basis.slowest_rate or 0.0) > _WINDING * (basis.slowest_decay or math.inf):
-        resting = replace(straight, x=origin.expand_as(straight.x))
-        return _guesses(theory, resting, xi[None]) + guesses
-    share = ((straight.x - origin) @ chord / (chord @ chord))[..., None].clamp(0, 1)
-    for across in _across(problem, xi)[:2] @ theory.root * xi.norm():
-        bump = 2 * share * (1 - share) * across
-        guesses += [replace(straight, x=straight.x + sign * bump).as_guess() for sign in (1, -1)]
-    return guesses
+        return Starts([None])
+    xi, guesses = theory.dual_root @ chord, []
+    if extremals := _extremals(theory, xi[None], aimed=True):
+        return Starts(extremals, [None])
+    for step in range(0 if problem.dynamics.autonomous else _CROSSING_TIMES):
+        share = (_CROSSING_TIMES * (1 + straight.t / theory.span) - step).clamp(0, 1)
+        guesses.append(replace(straight, x=origin + share[..., None] * chord).as_guess())
+    if _winds(problem):
+        guesses += _guesses(theory, replace(straight, x=origin.expand_as(straight.x)), xi[None])
+    else:
+        share = ((straight.x - origin) @ chord / (chord @ chord))[..., None].clamp(0, 1)
+        for across in _across(problem, xi) @ theory.root * xi.norm():
+            bump = 2 * share * (1 - share) * across
+            guesses += [replace(straight, x=straight.x + s * bump).as_guess() for s in (1, -1)]
+    return Starts([None, *guesses[:most]])
 
 
 def _across(problem: Problem, xi: Tensor) -> Tensor:
@@ -204,10 +245,13 @@ def _is_linear(problem: Problem, offsets: Tensor) -> bool:
 def _guesses(theory: LinearTheory, base: Path, xi: Tensor) -> list[Guess]:
     """Adds the linear instanton of each ξ to the `base` path."""
     problem, guesses = theory.problem, []
-    for x, p, last_p in zip(*theory.paths(xi), xi @ theory.dual_root, strict=True):
+    for x, p in zip(*theory.paths(xi), strict=True):
         share = 1.0 if problem.end.fixed else trusted_share(problem, base.t, base.x, x, p)
-        path = Path(base.edges, base.x + share * x, share * p)
-        slope = problem.end.observe(path.last)[1]
-        multiplier = (share * last_p @ slope / (slope @ slope)).nan_to_num(0, 0, 0)
-        guesses.append(replace(path, multiplier=float(multiplier)).as_guess())
+        guesses.append(_with_multiplier(problem, Path(base.edges, base.x + share * x, share * p)))
     return guesses
+
+
+def _with_multiplier(problem: Problem, path: Path) -> Guess:
+    slope, p = problem.end.observe(path.last)[1], path.mesh.element.right @ path.p[-1]
+    multiplier = (p @ slope / (slope @ slope)).nan_to_num(0, 0, 0)
+    return replace(path, multiplier=float(multiplier)).as_guess()

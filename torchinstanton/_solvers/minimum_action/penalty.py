@@ -69,9 +69,12 @@ class Penalty(Record):
         """
         return 1 - self.rate * self.strength / regularisation if regularisation else 0.0
 
-    def bias(self, regularisation: float) -> float:
-        """Returns the error that the artificial noise leaves in the action, given v."""
-        share = min(max(abs(self.new_share(regularisation)), _LEAST_SHARE), 1.0)
+    def bias(self, regularisation: float, stationary: bool) -> float:
+        """Returns the error that the artificial noise leaves in the action, given v.
+
+        Under a cost the action is not `stationary`, and all of the first order remains.
+        """
+        share = min(max(abs(self.new_share(regularisation)), _LEAST_SHARE if stationary else 1.0), 1.0)
         return regularisation * share / (1.1 - share)
 
     def can_be_lowered(self, direct: bool) -> bool:

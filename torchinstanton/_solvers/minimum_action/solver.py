@@ -224,7 +224,7 @@ def _judge(problem: Problem, report: _Report) -> None:
         report.negligible, state.largest = state.control.accuracy, 0.0
         return
     error, report.violation = convergence.error, step.miss**2 / (2 * state.penalty.compliance)
-    report.bias = state.penalty.bias(step.regularisation)
+    report.bias = state.penalty.bias(step.regularisation, not problem.end.gain)
     if convergence.damping and state.mesh_error > _BELOW_THE_MESH * state.control.accuracy:
         floor = report.scale * min(state.mesh_error, 1) / _BELOW_THE_MESH
         latest = max(convergence.changes[-1], convergence.decrement * report.scale)
