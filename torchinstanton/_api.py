@@ -12,7 +12,8 @@ from ._rates.rate import Rate, transition_rate
 from ._result import Instanton
 from ._sampling.importance import Estimate
 from ._sampling.simulate import simulate
-from ._search.continuation import quasipotential, rate_function
+from ._search.families import quasipotential, rate_function
+from ._search.minima import instantons
 from ._solve import solve
 from ._solvers.marching import Marching
 from ._solvers.policy import Collocation
@@ -42,6 +43,7 @@ __all__ = [
     "expectation",
     "fixed_point",
     "geometric_action",
+    "instantons",
     "quasipotential",
     "rate_function",
     "simulate",

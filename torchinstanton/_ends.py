@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import TypeAlias
 
 from torch import Tensor
 
@@ -117,3 +118,6 @@ class Gaussian:
 
     def __repr__(self) -> str:
         return f"Gaussian({self.mean}, {self.covariance})"
+
+
+StartLike: TypeAlias = TensorLike | Gaussian

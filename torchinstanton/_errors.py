@@ -2,9 +2,6 @@
 
 from ._result import Instanton
 
-# What a user's function may raise at a state outside its domain.
-DOMAIN_ERRORS = (ArithmeticError, AssertionError, LookupError, RuntimeError, ValueError)
-
 REMEDIES = {
     "max_iterations": (
         "The budget of iterations ran out before convergence.",

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from typing import Any
 
 import torch
@@ -35,10 +36,10 @@ class Run:
     """A method iterating on a checked problem.
 
     Args:
-        cold: Whether to search from starts of its own. By default it does so if there is no guess.
-        member: Which end condition of `family` is meant, if it has a family of them.
+        cold: Whether to search from starts of its own, beside any guess.
 
     Attributes:
+        family: The problem. Its end may be a family of conditions, of which the search has one.
         whole: Whether the last iteration ran to its end, so that the solver's state can be resumed.
     """
 
@@ -51,24 +52,33 @@ class Run:
         max_iterations: int,
         max_seconds: float = math.inf,
         cold: bool = False,
-        member: int = 0,
     ) -> None:
         began = time.perf_counter()
-        self.family, self.problem = family, family.member(member)
-        if refusal := method.refusal(self.problem):
+        if refusal := method.refusal(family):
             raise ValueError(refusal)
-        self.method, self.solver = method, method.solver_for(family)
+        self.family, self.method, self.solver = family, method, method.solver_for(family)
         self.tol, self.max_iterations, self.max_seconds = tol, max_iterations, max_seconds
+        self._begin(0, guess, cold)
+        with solver_mode():
+            multistart.prepare(self.solver, family, tol, [self.search])
+        self.seconds = self._spent = time.perf_counter() - began
+
+    def sibling(self, member: int, guess: Guess | None, cold: bool) -> "Run":
+        """Returns a new run with the same settings, for one member of the family."""
+        other = copy(self)
+        other._begin(member, guess, cold)
+        return other
+
+    def _begin(self, member: int, guess: Guess | None, cold: bool) -> None:
+        self.problem = self.family.member(member)
         self.status, self.detail, self.whole = "running", "", True
         self.history: dict[str, list[float]] = {
             name: [] for name in ("action", "residual", "nodes", "seconds")
         }
         self.phases: list[str] = []
+        self.seconds = self._spent = 0.0
         with solver_mode():
-            self.search = Search.begin(self.solver, family, member, guess, cold or guess is None)
-            if self.problem is family:
-                multistart.prepare(self.solver, family, tol, [self.search])
-        self.seconds = self._spent = time.perf_counter() - began
+            self.search = Search.begin(self.solver, self.family, member, guess, cold)
 
     @property
     def state(self) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._ends import End, Gaussian
+from ._ends import End, StartLike
 from ._gradient import Sensitivity
 from ._inputs import TensorLike, state_tensor
 from ._model import Amplitude, Model, Spectrum
@@ -29,7 +29,7 @@ _SAMPLED_NODES = 10
 
 def begin(
     model: Model,
-    start: TensorLike | Gaussian,
+    start: StartLike,
     end: End,
     *,
     duration: float = math.inf,
@@ -39,8 +39,12 @@ def begin(
     tol: float | None = None,
     max_iterations: int | None = None,
     max_seconds: float | None = None,
+    cold: bool | None = None,
 ) -> Run:
-    """Checks the arguments of `solve`, and returns a run that is ready for its first step."""
+    """Checks the arguments of `solve`, and returns a run that is ready for its first step.
+
+    It is `cold`, and searches from starts of its own, by default if there is no guess.
+    """
     method = Collocation() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
@@ -65,7 +69,7 @@ def begin(
     tol = _reachable(tol, problem)
     with solver_mode():
         flat = None if guess is None else flat_guess(guess, problem.space)
-    return Run(problem, method, flat, tol, int(budget), seconds)
+    return Run(problem, method, flat, tol, int(budget), seconds, flat is None if cold is None else cold)
 
 
 def _number(value: Any, name: str) -> float:
@@ -198,7 +202,7 @@ def _check_along(problem: CheckedProblem, t: Tensor, x: Tensor, p: Tensor, statu
 
 def solve(
     model: Model,
-    start: TensorLike | Gaussian,
+    start: StartLike,
     end: End,
     *,
     duration: float = math.inf,

@@ -92,3 +92,12 @@ class Path(Record):
 
     def bisected(self) -> Self:
         return self.on(split(self.edges, 2))
+
+
+def outline(weights: Tensor, x: Tensor, p: Tensor, last: Tensor) -> Tensor:
+    """Returns `(batch, 2, n)` states that tell paths apart, whatever their meshes and their clocks.
+
+    They are the end, and the mean of x `(batch, nodes, n)` weighted by |p|² and the quadrature.
+    """
+    weights = (weights * p.square().sum(2) + 1e-300)[:, None]
+    return torch.cat([last[:, None], weights @ x / weights.sum(2, keepdim=True)], 1)

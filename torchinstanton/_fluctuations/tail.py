@@ -13,23 +13,24 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._arguments import count, positive
-from .._ends import Cost, End, Event, Gaussian, Momentum
-from .._inputs import TensorLike
+from .._ends import Cost, End, Event, Momentum, StartLike
 from .._model import Model, StateFunction
 from .._result import Instanton
-from .._run import solver_mode
+from .._run import Run, solver_mode
 from .._sampling.importance import Estimate, importance_sample
 from .._sampling.proposal import Guide
-from .._search.minimisers import Search
-from .._solve import solve
+from .._search.minima import minima
+from .._search.starts import noise_free_path
 from .minimiser import MOST_IMAGES, Minimiser
 from .prefactor import OBSTACLES, PrefactorError, doubts_about, end_determinant, weigh
 
-# A term that the leading order leaves out is reported from this share on.
 NOTABLE_SHARE = 0.05
+# Minimisers are sought up to this share of the action above the least. So many that tie without a
+# symmetry suggest that there are more.
+_MARGIN, _MANY_TIES = 1.0, 9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,7 +162,7 @@ class Expectation(_Asymptotics):
         return math.exp(log) if log < 709 else math.inf
 
 
-def tail(model: Model, start: TensorLike | Gaussian, event: Event, **options: Any) -> Tail:
+def tail(model: Model, start: StartLike, event: Event, **options: Any) -> Tail:
     """Returns the probability that the observable ends beyond the event's value, for weak noise.
 
     Beyond means away from the value that it has without noise. With an infinite duration, the
@@ -184,7 +185,7 @@ def tail(model: Model, start: TensorLike | Gaussian, event: Event, **options: An
 
 def expectation(
     model: Model,
-    start: TensorLike | Gaussian,
+    start: StartLike,
     cost: StateFunction | Cost | Momentum,
     **options: Any,
 ) -> Expectation:
@@ -197,22 +198,54 @@ def expectation(
     return Expectation(*_analyse(model, start, end, options))
 
 
+class Minimisers(NamedTuple):
+    """The distinct minimisers with their symmetries, the lowest first, and reasons for doubt."""
+
+    minimisers: list[Minimiser]
+    doubts: list[str]
+    run: Run
+
+    @property
+    def typical(self) -> float:
+        """The observable at the end of the path without noise."""
+        with solver_mode():
+            last = noise_free_path(self.run.problem, self.run.solver).last
+            return float(self.run.problem.end.observable(last))
+
+
 def find_minimisers(
-    model: Model, start: TensorLike | Gaussian, end: End, options: dict[str, Any]
-) -> Search:
-    """Solves with error control, and looks for the paths that tie or are lower."""
+    model: Model, start: StartLike, end: End, options: dict[str, Any]
+) -> Minimisers:
+    """Solves with error control, and keeps the paths that tie or are not much higher."""
     if not options.get("throw", True):
         raise ValueError("A prefactor needs a converged instanton: leave out throw=False.")
-    first = solve(model, start, end, **options)
-    if first._edges is None:
+    run, results = minima(model, start, end, options, _MARGIN)
+    if results[0]._edges is None:
         # The fluctuations need a mesh with error control, which the sweeps do not have.
-        polish: dict[str, Any] = {"guess": first, "method": None, "max_iterations": None}
-        first = solve(model, start, end, **options | polish)
-    return Search(model, start, end, first, options, counting=True)
+        polish: dict[str, Any] = {"guess": results[0], "method": None, "max_iterations": None}
+        run, results = minima(model, start, end, options | polish, _MARGIN)
+    minimisers: list[Minimiser] = []
+    with solver_mode():
+        for minimiser in (Minimiser.of(run.problem, result) for result in results):
+            if not any(known.contains(minimiser) for known in minimisers):
+                minimisers.append(minimiser.with_symmetries())
+    doubts = []
+    if run.search.doubtful:
+        doubts.append(
+            "A path that ends elsewhere promises a lower exponent, but the solve from it failed. "
+            "The minimum found may be only local, or there may be no lowest one. Try other "
+            "guesses, and check that the cost cannot outgrow the action."
+        )
+    if sum(minimiser.ties(minimisers[0]) for minimiser in minimisers) >= _MANY_TIES:
+        doubts.append(
+            "Most starts of the search led to a new minimiser, so some may be missing, and the "
+            "probability may be too low. Split the event into simpler ones."
+        )
+    return Minimisers(minimisers, doubts, run)
 
 
 def _analyse(
-    model: Model, start: TensorLike | Gaussian, end: End, options: dict[str, Any]
+    model: Model, start: StartLike, end: End, options: dict[str, Any]
 ) -> tuple[Instanton, float, int, float, int, list[Minimiser]]:
     search = find_minimisers(model, start, end, options)
     lowest = search.minimisers[0]

@@ -1,280 +1,181 @@
-"""Many related solves, each started from a neighbour's solution."""
+"""Many related solves, each started from a neighbour's solution.
 
-import dataclasses
+Some of the ends, far from each other, get the whole search of `solve`. The others start from the
+nearest solved neighbour. Where two neighbours then differ by more than their
+slopes explain, they lie on different branches, and the higher one is solved again from the lower.
+A solver that takes batches does each of these steps for many ends at once.
+"""
+
 import math
-import warnings
-from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._arguments import DOMAIN_ERRORS
-from .._ends import End, Event, Point
-from .._errors import REMEDIES, ConvergenceError, failure_message
-from .._fluctuations.minimiser import tolerance
-from .._gradient import Action
-from .._inputs import TensorLike, real_tensor, state_tensor
-from .._model import Model, StateFunction
-from .._problem.build import build_problem
-from .._problem.examine import state_device
-from .._problem.space import Space
-from .._result import Instanton
-from .._run import solver_mode
-from .._solve import solve
-from .minimisers import Search
+from .._discretisation.path import Guess
+from .._run import Run, solver_mode, step_together
+from .._solvers.method import Solution
 
+# With batches, up to this many ends all get the whole search. Each later wave is this much larger.
+_ALL_COLD, _WAVE_GROWTH = 32, 4
+# An end has two neighbours for each dimension, up to this many.
 _NEIGHBOURS = 4
 
 
-def rate_function(
-    model: Model,
-    start: TensorLike,
-    observable: StateFunction,
-    values: TensorLike,
-    *,
-    progress: bool = True,
-    **options: Any,
-) -> list[Instanton]:
-    """The instanton of `Event(observable, value)` for each of `values`, in the order given.
+@dataclass
+class Outcome:
+    """The best solve for one end, or the error that the model raised there."""
 
-    Each solve starts from a neighbour's solution, and some are repeated from other starts in
-    case that branch is not the lowest. S need not be convex.
+    run: Run | None
+    solution: Solution | None = None
+    error: Exception | None = None
 
-    Args:
-        progress: Whether to show a progress bar.
-        options: Passed to `solve`. A value that fails gives a warning and a result with
-            `converged == False`, unless `throw=True` is passed.
-    """
-    levels = real_tensor(values, "values").double()
-    if levels.ndim > 1:
-        raise ValueError(f"values must be a list of numbers, not of shape {tuple(levels.shape)}.")
-    ends = [Event(observable, level) for level in levels.reshape(-1)]
-    if not ends:
-        return []
-    with solver_mode():
-        problem = build_problem(
-            model,
-            start,
-            ends[0],
-            options.get("duration", math.inf),
-            None,
-            options.get("end_time", 0.0),
-        )
-        origin = problem.end.observable(problem.origin).cpu()
+    @property
+    def converged(self) -> bool:
+        return self.run is not None and self.run.status == "converged"
 
-    def slope(result: Instanton) -> Tensor:
-        return origin.new_tensor([result.multiplier])
+    @property
+    def action(self) -> float:
+        return self.solution.action if self.solution and self.converged else math.inf
 
-    places = levels.detach().cpu().reshape(-1, 1) - origin
-    return _Family(model, start, ends, places, slope, options).solve(progress, "value")
+    def is_below(self, other: "Outcome", by: float = 0.0) -> bool:
+        """Whether the action is lower than that of `other` by more than `by` and their errors."""
+        errors = sum(o.solution.error_estimate for o in (self, other) if o.solution and o.converged)
+        return self.action * (1 + max(3 * errors, 1e-6)) + by < other.action
 
 
-def quasipotential(
-    model: Model,
-    attractor: TensorLike,
-    points: TensorLike,
-    *,
-    progress: bool = True,
-    **options: Any,
-) -> Tensor:
-    """The least action from `attractor` to each of `points`, `(*batch, *state_shape)`.
-
-    The result has the shape `batch`. Solutions are reused as in `rate_function`.
-
-    Args:
-        progress: Whether to show a progress bar.
-        options: Passed to `solve`. A point that fails gives a warning and NaN, unless
-            `throw=True` is passed.
-    """
-    origin = state_tensor(attractor, "The attractor", state_device(model, attractor))
-    targets = state_tensor(points, "points", origin.device)
-    batch = targets.shape[: max(0, targets.ndim - origin.ndim)]
-    if targets.shape[len(batch) :] != origin.shape:
-        if origin.numel() != 1:
-            raise ValueError(
-                f"points has shape {tuple(targets.shape)}, but its last axes must be the "
-                f"attractor's shape, {tuple(origin.shape)}."
-            )
-        batch = targets.shape
-    if not batch.numel():
-        return origin.real.new_empty(batch)
-    targets = targets.reshape((batch.numel(), *origin.shape))
-
-    space = Space(
-        tuple(origin.shape), origin.device, origin.real.dtype, model.grid, origin.is_complex()
-    )
-
-    def slope(result: Instanton) -> Tensor:
-        return space.cell_volume * space.flatten(result.p[-1:].detach())[0].cpu()
-
-    places = space.flatten((targets - origin).detach()).cpu()
-    family = _Family(model, origin, [Point(x) for x in targets], places, slope, options)
-    results = family.solve(progress, "point")
-    failed = origin.real.new_tensor(math.nan)
-    values = torch.stack([r.action if r.converged else failed for r in results]).reshape(batch)
-    return values.as_subclass(Action) if values.requires_grad else values
-
-
-@dataclasses.dataclass
-class _Family:
-    """Solves that differ in their end condition.
+@dataclass
+class Continuation:
+    """The solves for a family of end conditions.
 
     Attributes:
-        places: `(ends, dimension)` where the ends lie, seen from the start.
-        slope: The gradient of a result's action with respect to its place.
+        template: A run whose settings and family all others share. Its search is not used.
+        places: `(ends, dimension)` where the ends lie, seen from the start. They are on the CPU.
+        guess: The user's, which is one more start of each whole search.
+        slopes: The gradient of each action in its place.
     """
 
-    model: Model
-    start: TensorLike
-    ends: list[Any]
+    template: Run
     places: Tensor
-    slope: Callable[[Instanton], Tensor]
-    options: dict[str, Any]
-    best: dict[int, Instanton] = dataclasses.field(default_factory=dict)
-    errors: dict[int, Exception] = dataclasses.field(default_factory=dict)
+    guess: Guess | None
+    best: dict[int, Outcome] = field(default_factory=dict)
+    slopes: dict[int, Tensor] = field(default_factory=dict)
 
-    def solve(self, progress: bool, unit: str) -> list[Instanton]:
-        throw, guess = self.options.pop("throw", None), self.options.pop("guess", None)
-        cold = self._scattered()
-        # Each end's distance to the nearest solved one; the start counts as solved.
-        gaps = self._distances(None)
-        parents = torch.full_like(gaps, -1, dtype=torch.long)
-        waiting = torch.ones_like(gaps, dtype=torch.bool)
-        for _ in tqdm(self.ends, unit=unit, disable=not progress, leave=False):
-            index = int(gaps.masked_fill(~waiting, math.inf).argmin())
-            waiting[index] = False
-            source = self.best.get(int(parents[index]), guess)
-            self._attempt(index, source)
-            if source is not None and (index in cold or not self.best[index].converged):
-                warm_converged = self.best[index].converged
-                if self._attempt(index, None) and warm_converged:
-                    self._spread(index)
-            if (index in cold or parents[index] < 0) and self._explore(index):
-                self._spread(index)
-            self._reconcile(index)
-            if self._can_guide(index):
-                distances = self._distances(index)
-                parents[distances < gaps] = index
-                gaps = torch.minimum(gaps, distances)
-        results = [self.best[index] for index in range(len(self.ends))]
-        _report_failures(results, self.errors, throw, unit)
-        return results
+    def solve(self, progress: bool, unit: str) -> list[Outcome]:
+        count = len(self.places)
+        with solver_mode(), tqdm(total=count, unit=unit, disable=not progress, leave=False) as bar:
+            for wave, cold in self._waves():
+                nearest = (
+                    next(iter(near), None) for near in self._neighbours(wave, list(self.slopes))
+                )
+                starts = [(i, source, i in cold) for i, source in zip(wave, nearest, strict=True)]
+                self._attempt(starts)
+                self._attempt(
+                    [(i, None, True) for i, _, was in starts if not (was or self.best[i].converged)]
+                )
+                self._reconcile(wave)
+                bar.update(len(wave))
+        return [self.best[index] for index in range(count)]
 
-    def _attempt(self, index: int, guess: Instanton | TensorLike | None) -> bool:
-        """Solves once. Keeps the result, and says so, if it is the best so far."""
-        end: End = self.ends[index]
-        try:
-            new = solve(self.model, self.start, end, guess=guess, throw=False, **self.options)
-        except DOMAIN_ERRORS as error:
-            # At the first and mildest end, the fault is in the arguments, and nothing is lost.
-            if not self.best:
-                raise
-            self.errors[index], new = error, _blank(next(iter(self.best.values())))
-        old = self.best.setdefault(index, new)
-        better = new.converged and (not old.converged or _gain(old, new) > 0)
-        if better:
-            self.best[index] = new
-        return better
+    def _waves(self) -> list[tuple[list[int], set[int]]]:
+        """Returns the ends in the groups that are solved together, and those that begin cold."""
+        count = len(self.places)
+        scattered = self._order(farthest=True)
+        if not self.template.solver.takes_batches:
+            cold = set(scattered[: math.isqrt(count) + 1])
+            return [([index], cold) for index in self._order(farthest=False)]
+        bounds = [0, min(count, max(_ALL_COLD, math.isqrt(count)))]
+        while bounds[-1] < count:
+            bounds.append(min(count, _WAVE_GROWTH * bounds[-1]))
+        return [(scattered[a:b], set(scattered[: bounds[1]])) for a, b in pairwise(bounds)]
 
-    def _explore(self, index: int) -> bool:
-        """Looks for other ways to an event, such as x = −√z for x² = z. Says if one is lower."""
-        end, known = self.ends[index], self.best[index]
-        if not (isinstance(end, Event) and known.converged and known._edges is not None):
-            return False
-        search = Search(self.model, self.start, end, known, self.options, counting=False)
-        self.best[index] = search.minimisers[0].result
-        return self.best[index] is not known
+    def _order(self, farthest: bool) -> list[int]:
+        """Lists the ends, each the farthest from or the nearest to the start and those before."""
+        gaps, order = self.places.norm(dim=1), []
+        for _ in self.places:
+            order.append(
+                int(gaps.argmax() if farthest else gaps.masked_fill(gaps < 0, math.inf).argmin())
+            )
+            gaps = torch.minimum(gaps, (self.places - self.places[order[-1]]).norm(dim=1))
+            gaps[order[-1]] = -1
+        return order
 
-    def _spread(self, index: int) -> None:
-        """Carries a lower branch to the solved neighbours, for as long as it is lower."""
-        improved = [index]
-        while improved:
-            source = improved.pop()
-            for other in self._neighbours(source):
-                if self._may_lower(source, other, 0.0) and self._attempt(other, self.best[source]):
-                    improved.append(other)
+    def _neighbours(self, indices: list[int], among: list[int]) -> list[list[int]]:
+        """Returns the nearest ends for each, without those that the start lies between."""
+        own, others = self.places[indices], self.places[among]
+        same = torch.tensor(indices, device="cpu")[:, None] == torch.tensor(
+            among, dtype=torch.long, device="cpu"
+        )
+        distances = torch.cdist(own, others).masked_fill(same | (own @ others.T <= 0), math.inf)
+        gaps, nearest = distances.topk(
+            min(_NEIGHBOURS, 2 * own.shape[1], len(among)), largest=False
+        )
+        rows = zip(gaps.tolist(), nearest.tolist(), strict=True)
+        return [[among[j] for gap, j in zip(*row, strict=True) if gap < math.inf] for row in rows]
 
-    def _reconcile(self, index: int) -> None:
-        """Retries either of two neighbours whose action is too high for the other's branch."""
-        for other in self._neighbours(index):
-            for source, target in (other, index), (index, other):
-                if self._may_lower(source, target, 1.0) and self._attempt(
-                    target, self.best[source]
-                ):
-                    self._spread(target)
+    def _reconcile(self, changed: list[int]) -> None:
+        """Carries lower branches to the neighbours, for as long as they are lower."""
+        tried: set[tuple[int, float]] = set()
+        while changed:
+            retries: dict[int, int] = {}
+            for index, near in zip(
+                changed, self._neighbours(changed, list(self.best)), strict=True
+            ):
+                for source, target in [(index, j) for j in near] + [(j, index) for j in near]:
+                    key = target, self.best[source].action
+                    if (
+                        target not in retries
+                        and key not in tried
+                        and self._may_lower(source, target)
+                    ):
+                        retries[target] = source
+                        tried.add(key)
+            changed = self._attempt([(target, source, False) for target, source in retries.items()])
 
-    def _may_lower(self, source: int, target: int, certainty: float) -> bool:
-        """Whether the action rises faster than the slopes at both ends can explain.
-
-        With a `certainty` of 0 it is enough that it rises faster than the smaller of them.
-        """
+    def _may_lower(self, source: int, target: int) -> bool:
+        """Whether the action rises from source to target by more than either slope explains."""
         low, high = self.best[source], self.best[target]
-        if not self._can_guide(source):
+        if source not in self.slopes or high.run is None or high.run.status == "unreachable":
             return False
-        if not high.converged:
-            return high.status != "unreachable"
+        if target not in self.slopes:
+            return not high.converged
         step = self.places[target] - self.places[source]
-        least, most = sorted(float(self.slope(result) @ step) for result in (low, high))
-        return _gain(high, low) > least + certainty * (most - least)
+        return low.is_below(
+            high, max(float(self.slopes[index] @ step) for index in (source, target))
+        )
 
-    def _can_guide(self, index: int) -> bool:
-        return self.best[index].converged and self.best[index].action.item() > 0
+    def _attempt(self, starts: list[tuple[int, int | None, bool]]) -> list[int]:
+        """Solves each end from a source, or cold, or both. Returns those that have improved."""
+        runs = []
+        for index, source, cold in starts:
+            known = None if source is None else self.best[source].solution
+            guess = self.guess if known is None else known.as_guess()
+            runs.append(self.template.sibling(index, guess, cold or known is None))
+        improved = []
+        for (index, *_), new in zip(starts, self._complete(runs), strict=True):
+            old = self.best.setdefault(index, new)
+            if new is old or new.is_below(old):
+                self.best[index] = new
+                improved.append(index)
+                if new.solution and 0 < new.action < math.inf:
+                    last_p = new.solution.p[-1].cpu()
+                    by_level = self.template.family.end.constrained
+                    self.slopes[index] = (
+                        last_p.new_tensor([new.solution.multiplier]) if by_level else last_p
+                    )
+        return improved
 
-    def _distances(self, index: int | None) -> Tensor:
-        offsets = self.places if index is None else self.places - self.places[index]
-        return offsets.square().sum(1).sqrt()
-
-    def _neighbours(self, index: int) -> list[int]:
-        """The solved ends nearest to this one, but for those that the start lies between."""
-        places, distances = self.places, self._distances(index).tolist()
-        others = sorted(set(self.best) - {index}, key=distances.__getitem__)
-        nearest = others[: min(_NEIGHBOURS, 2 * places.shape[1])]
-        return [other for other in nearest if places[other] @ places[index] > 0]
-
-    def _scattered(self) -> set[int]:
-        """About √ends of them, far from the start and from each other."""
-        gaps, chosen = self._distances(None), set()
-        for _ in range(math.isqrt(len(gaps)) + 1):
-            index = int(gaps.argmax())
-            chosen.add(index)
-            gaps = torch.minimum(gaps, self._distances(index))
-        return chosen
-
-
-def _gain(old: Instanton, new: Instanton) -> float:
-    """How much lower the new action is, beyond the errors of the two."""
-    high, low = old.action.item(), new.action.item()
-    return high - low - tolerance(old, new) * high
-
-
-def _blank(like: Instanton) -> Instanton:
-    """What stands for a solve that raised: a failed result that holds only NaN."""
-    changes: dict[str, Any] = {
-        name: torch.full_like(value, math.nan) if isinstance(value, Tensor) else math.nan
-        for name, value in vars(like).items()
-        if isinstance(value, Tensor | float)
-    }
-    changes |= {"converged": False, "status": "diverged", "iterations": 0, "_edges": None}
-    history = {name: series[:0] for name, series in like.history.items()}
-    return dataclasses.replace(like, history=history, **changes)
-
-
-def _report_failures(
-    results: list[Instanton], errors: dict[int, Exception], throw: bool | None, unit: str
-) -> None:
-    failed = [index for index, result in enumerate(results) if not result.converged]
-    if not failed:
-        return
-    where = f"{len(failed)} of {len(results)} {unit}s failed, the first at position {failed[0]}."
-    raised = next((index for index in failed if index in errors), None)
-    if raised is not None:
-        where += f" Position {raised} raised {errors[raised]!r}."
-    if throw:
-        first = results[failed[0]]
-        raise ConvergenceError(failure_message(first.status, where), first)
-    causes = Counter(results[index].status for index in failed)
-    advice = [f"{number} × {' '.join(REMEDIES[status])}" for status, number in causes.items()]
-    warnings.warn(" ".join([where, *advice]), RuntimeWarning, stacklevel=4)
+    def _complete(self, runs: list[Run]) -> list[Outcome]:
+        """Iterates the runs together. An end at which the model raises does not cost the others."""
+        try:
+            while running := [run for run in runs if not run.done]:
+                step_together(running)
+        except DOMAIN_ERRORS as error:
+            if len(runs) == 1:
+                return [Outcome(None, error=error)]
+            middle = len(runs) // 2
+            return self._complete(runs[:middle]) + self._complete(runs[middle:])
+        return [Outcome(run, run.solution()) for run in runs]

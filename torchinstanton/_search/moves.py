@@ -13,7 +13,8 @@ from torch import Tensor
 from .._discretisation.path import Guess, Path
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem
-from .._solvers.method import Method, Solution
+from .._record import Record
+from .._solvers.method import Method
 from .design_points import best_multiples
 from .starts import is_curved, noise_free_path
 
@@ -27,17 +28,24 @@ _MOST_STOPS = 8
 _SLOW, _NEUTRAL = 0.05, 1e-3
 
 
-def moves(problem: Problem, method: Method[Any], solution: Solution) -> list[Guess]:
-    """Returns the starts that this solution suggests."""
+def moves(problem: Problem, solver: Method[Any], state: Record, ends: list[Tensor]) -> list[Guess]:
+    """Returns the starts that a solver's path suggests. `ends` are those of known paths, less the origin."""
+    curved = is_curved(problem)
+    # Small states were started to either side of any obstacle.
+    obstacles = problem.dynamics.autonomous and not solver.takes_batches
+    if not (curved or obstacles):
+        return []
+    solution = solver.finish(problem, state)
     if solution.edges is None or not solution.action > 0:
         return []
-    path = solution.as_path()
-    return _multiples(problem, method, path, solution.action) + _detours(problem, path)
+    path, known = solution.as_path(), problem.origin + torch.stack(ends)
+    multiples = _multiples(problem, solver, path, solution.action) if curved else []
+    extent = (path.last - problem.origin).norm()
+    new = [g for g in multiples if (known - g.x[-1]).norm(dim=1).min() > _DISTINCT * extent]
+    return new + (_detours(problem, path) if obstacles else [])
 
 
 def _multiples(problem: Problem, method: Method[Any], path: Path, action: float) -> list[Guess]:
-    if not is_curved(problem):
-        return []
     end, base = problem.end, noise_free_path(problem, method).on(path.edges, path.mesh.points)
     signs = path.edges.new_tensor([1, -1])
     offset = path.last - base.last
@@ -56,8 +64,6 @@ def _multiples(problem: Problem, method: Method[Any], path: Path, action: float)
 
 
 def _detours(problem: Problem, path: Path) -> list[Guess]:
-    if not problem.dynamics.autonomous or problem.space.size == 1:
-        return []
     x = path.x.flatten(0, 1)
     steps = x.diff(dim=0, prepend=x[:1])
     travelled = steps.norm(dim=1).cumsum(0)

@@ -2,41 +2,48 @@
 
 Each start is a candidate, which passes through these stages:
 
-1. "exploring": it is solved until its action is roughly known, or until it has taken too long.
+1. "exploring": it is solved until its action is roughly known.
 2. "rough": it waits for the others. The lowest may then suggest further starts.
 3. "refining": it could be the lowest, within the errors, and is solved to the tolerance.
-4. "converged", the name of a failure, or "dropped" if it is the same path as a lower one.
+4. "converged", or the name of a failure.
 
-A "spare" start is explored only if all others fail. A search from a guess has that one candidate, and no further starts.
+A candidate is "dropped" if it merges with a lower one, if it cannot become the lowest, or if it
+takes too long. A "spare" one is explored only if all others fail. A search from a guess has that
+one candidate, and no further starts.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._discretisation.interpolation import interpolate
-from .._discretisation.path import Guess
-from .._errors import DOMAIN_ERRORS
+from .._arguments import DOMAIN_ERRORS
+from .._discretisation.path import Guess, outline
 from .._problem.problem import Problem
 from .._record import Record
-from .._solvers.method import Method, Progress, Solution
+from .._solvers.method import Method, Progress
 from .moves import moves
 from .starts import Starts, starts
 
 _SPARE, _EXPLORING, _ROUGH, _REFINING = "spare", "exploring", "rough", "refining"
-_DROPPED = "dropped"
+_CONVERGED, _DROPPED = "converged", "dropped"
 
 # The relative error at which an action is roughly known, and the factor of safety on errors.
 _ROUGH_ERROR, _SAFETY = 0.03, 2.0
-# A start that is still higher than the leader may take this many times its iterations, and so many
-# more. One that is lower gets several times as long.
+# A path that is being explored is not expected to gain more than this many squared residuals.
+_FURTHER_GAIN = 30.0
+# It may take this many times the leader's iterations, and so many more. If it is lower already, it
+# gets several times as long.
 _PATIENCE, _GRACE, _LONGER = 1.5, 6, 5
-_MOST_ROUNDS, _MOST_REFINED = 4, 6
-# Paths are compared at so many places, and are the same within this share of their extent.
-_PLACES, _SAME = 8, 0.05
+# The most rounds of further starts, and the most candidates that are refined because they tie.
+_MOST_ROUNDS, _MOST_TIES = 4, 4
+# Two paths are the same if their outlines and their merits differ by less than this share.
+_SAME = 0.08
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -44,19 +51,20 @@ class Candidate(Record):
     """One start, and what has become of it.
 
     Attributes:
-        state: The solver's. It is None until the candidate is first due.
         own: Whether the start is the user's or the solver's own. Errors from others are no fault.
+        state: The solver's. It is None until the candidate is first due.
+        explored: The iterations that it took to become roughly known, or 0 before that.
         merit: The action plus the cost of the end.
         error: The absolute error of both.
-        outline: The path at equal distances along it, once it is roughly known.
     """
 
     guess: Guess | None
     own: bool
-    state: Record | None = None
     stage: str = _EXPLORING
+    state: Record | None = None
     detail: str = ""
     iterations: int = 0
+    explored: int = 0
     action: float = 0.0
     merit: float = math.inf
     error: float = math.inf
@@ -65,10 +73,12 @@ class Candidate(Record):
     @property
     def is_known(self) -> bool:
         """Whether it has come roughly to a minimum of its own, whatever happened after."""
-        return self.outline is not None and self.stage != _DROPPED
+        return self.explored > 0 and self.stage != _DROPPED
 
-    def may_beat(self, other: "Candidate") -> bool:
-        return self.merit - _SAFETY * self.error <= other.merit + _SAFETY * other.error
+    def may_beat(self, other: Self, margin: float = 0.0) -> bool:
+        """Whether it could be lower than `other` plus `margin` times the action of that."""
+        allowance = _SAFETY * (self.error + other.error) + (margin and margin * other.action)
+        return not self.merit > other.merit + allowance
 
 
 @dataclass
@@ -77,14 +87,16 @@ class Search(Record):
 
     Attributes:
         member: Which of the problem's end conditions that is, if it has a family of them.
-        rounds: How often the leader may still suggest further starts.
-        suggested: The merit of the last leader that did so.
+        rounds: How often a leader may still suggest further starts.
+        margin: Minima that exceed the least by less than this share of its action are wanted too.
+        suggested: The merit of the last leader that suggested starts.
         doubtful: Whether a start that did not converge had come lower than the leader.
     """
 
     member: int
     candidates: list[Candidate]
     rounds: int
+    margin: float = 0.0
     suggested: float = math.inf
     doubtful: bool = False
     _problem: Problem | None = field(default=None, init=False)
@@ -92,8 +104,8 @@ class Search(Record):
     @classmethod
     def begin(
         cls, solver: Method[Any], problem: Problem, member: int, guess: Guess | None, cold: bool
-    ) -> "Search":
-        """Makes a search from the guess, if there is one, and if `cold` from its own starts."""
+    ) -> Self:
+        """Makes a search from the guess, if there is one, and if `cold` from starts of its own."""
         candidates = [] if guess is None else [Candidate(guess, own=True)]
         try:
             first, spare = starts(problem.member(member), solver) if cold else Starts([])
@@ -109,192 +121,184 @@ class Search(Record):
 
     @property
     def leader(self) -> Candidate:
-        """The lowest candidate. Of those that tie it is the first that has converged."""
+        """The lowest candidate. Of those that tie, it is the first that has converged."""
         begun = [c for c in self.candidates if c.state is not None and c.stage != _DROPPED]
         if not (known := [c for c in begun if c.is_known]):
             # The end is only called unreachable if every start has found it so.
-            return min(
-                begun, key=lambda c: (c.stage != _EXPLORING, c.stage == "unreachable", not c.own)
-            )
+            return min(begun, key=lambda c: (c.stage != _EXPLORING, c.stage == "unreachable"))
         lowest = min(known, key=lambda c: c.merit + c.error)
-        converged = [c for c in known if c.stage == "converged" and c.may_beat(lowest)]
-        return min(converged, key=lambda c: c.merit + c.error) if converged else lowest
+        return next((c for c in known if c.stage == _CONVERGED and c.may_beat(lowest)), lowest)
 
-    def minima(self) -> list[Candidate]:
-        """Returns the distinct minima that are known, the leader first."""
+    def converged(self) -> list[Candidate]:
+        """Returns the distinct minima that have converged, the leader first."""
         leader = self.leader
-        others = [
-            c for c in self.candidates if c.stage in (_ROUGH, "converged") and c is not leader
-        ]
-        return [leader, *sorted(others, key=lambda c: c.merit)]
+        return sorted(self._at(_CONVERGED), key=lambda c: (c is not leader, c.merit))
 
     def due(self, batched: bool) -> list[Candidate]:
         """Returns the candidates that the next iteration is for."""
-        exploring = [c for c in self.candidates if c.stage == _EXPLORING]
-        due = exploring or [c for c in self.candidates if c.stage == _REFINING]
+        due = self._at(_EXPLORING) or self._at(_REFINING)
         return due if batched else due[:1]
 
     def note(
-        self, solver: Method[Any], problem: Problem, candidate: Candidate, progress: Progress
+        self, solver: Method[Any], family: Problem, candidate: Candidate, step: Progress
     ) -> None:
         """Takes in one iteration of a candidate."""
         candidate.iterations += 1
-        candidate.action, candidate.detail = progress.action, progress.detail
-        candidate.error = (
-            progress.error * abs(progress.action) if progress.error < math.inf else math.inf
-        )
-        candidate.merit = candidate.merit if progress.merit is None else progress.merit
-        alone = len(self.candidates) == 1 and not self.rounds
-        newly_rough = candidate.stage == _EXPLORING and progress.error <= _ROUGH_ERROR and not alone
-        if progress.status != "running":
-            candidate.stage = progress.status
-        elif newly_rough:
-            candidate.stage = _ROUGH
-        if not alone and (
-            candidate.stage == "converged" or (newly_rough and candidate.stage == _ROUGH)
-        ):
-            problem = self.problem(problem)
-            solution = solver.finish(problem, candidate.state)
-            candidate.merit = solution.action + float(
-                problem.end.cost(problem.end.observable(solution.x[-1]))
+        candidate.action, candidate.detail = step.action, step.detail
+        if step.status != "running":
+            candidate.stage = step.status
+        if len(self.candidates) == 1 and not self.rounds:
+            return
+        reached = step.error <= _ROUGH_ERROR or step.status == _CONVERGED
+        if step.merit is None and reached and (not candidate.explored or step.status == _CONVERGED):
+            problem = self.problem(family)
+            last = solver.finish(problem, candidate.state)
+            cost = float(problem.end.cost(problem.end.observable(last.x[-1])))
+            own = outline(last.weights[None], last.x[None], last.p[None], last.x[-1:])[0]
+            step = replace(
+                step,
+                merit=last.action + cost,
+                outline=own - problem.origin,
+                error=min(step.error, last.error_estimate),
             )
-            candidate.error = min(progress.error, solution.error_estimate) * abs(solution.action)
-            if candidate.outline is None:
-                candidate.outline = _outline(solution.x)
+        if step.merit is not None:
+            candidate.merit, candidate.outline = step.merit, step.outline
+            share = (
+                step.error if reached or candidate.explored else _FURTHER_GAIN * step.residual**2
+            )
+            candidate.error = min(share, 1e6) * abs(step.action)
+        if reached and not candidate.explored:
+            candidate.explored = candidate.iterations
+            candidate.stage = _ROUGH if candidate.stage == _EXPLORING else candidate.stage
 
-    def decide(self, solver: Method[Any], problem: Problem) -> None:
+    def decide(self, solver: Method[Any], family: Problem) -> None:
         """Moves the candidates on to their next stages."""
+        self._merge()
         if not any(c.is_known for c in self.candidates):
-            for candidate in [] if self.due(batched=True) else self.candidates:
-                candidate.stage = _EXPLORING if candidate.stage == _SPARE else candidate.stage
+            for candidate in [] if self.due(batched=True) else self._at(_SPARE):
+                candidate.stage = _EXPLORING
             return
-        leader, exploring = self.leader, [c for c in self.candidates if c.stage == _EXPLORING]
-        allowed = (
-            _PATIENCE
-            * max(c.iterations for c in self.candidates if c.is_known and c.may_beat(leader))
-            + _GRACE
-        )
-        for candidate in exploring:
-            lower = candidate.merit < leader.merit - _SAFETY * leader.error
-            if candidate.iterations > allowed * (_LONGER if lower else 1):
+        leader = self.leader
+        for candidate in self._at(_EXPLORING):
+            lower = not leader.may_beat(replace(candidate, error=0.0))
+            allowed = (_PATIENCE * leader.explored + _GRACE) * (
+                _LONGER if lower or self.margin else 1
+            )
+            if candidate.iterations > allowed or not candidate.may_beat(leader, self.margin):
                 candidate.stage, self.doubtful = _DROPPED, self.doubtful or lower
-        if any(c.stage == _EXPLORING for c in exploring):
+        if self._at(_EXPLORING) or self._suggest(solver, self.problem(family), leader):
             return
-        self._drop_duplicates()
-        if self.rounds and leader.merit < self.suggested - _ROUGH_ERROR * abs(leader.action):
-            self.rounds, self.suggested = self.rounds - 1, leader.merit
-            if self._suggest(solver, self.problem(problem), leader):
-                return
-        room = _MOST_REFINED - sum(c.is_known and c.stage != _ROUGH for c in self.candidates)
-        for candidate in sorted(self.candidates, key=lambda c: c.merit):
-            if candidate.stage == _REFINING and not candidate.may_beat(leader):
+        room = _MOST_TIES - sum(c.is_known and c.stage != _ROUGH for c in self.candidates)
+        for candidate in sorted(self._at(_ROUGH) + self._at(_REFINING), key=lambda c: c.merit):
+            if not candidate.may_beat(leader, self.margin):
                 candidate.stage = _ROUGH
-            elif (
-                candidate.stage == _ROUGH
-                and candidate.may_beat(leader)
-                and (room > 0 or candidate is leader)
-            ):
+            elif candidate.stage == _ROUGH and (room > 0 or self.margin or candidate is leader):
                 candidate.stage, room = _REFINING, room - 1
 
+    def _at(self, stage: str) -> list[Candidate]:
+        return [candidate for candidate in self.candidates if candidate.stage == stage]
+
     def _suggest(self, solver: Method[Any], problem: Problem, leader: Candidate) -> bool:
+        """Adds the starts that a new leader suggests, and returns whether there are any."""
+        if not (self.rounds and leader.merit < self.suggested - _ROUGH_ERROR * abs(leader.action)):
+            return False
+        self.rounds, self.suggested = self.rounds - 1, leader.merit
+        ends = [c.outline[0] for c in self.candidates if c.outline is not None]
         try:
-            guesses = moves(problem, solver, solver.finish(problem, leader.state))
+            guesses = moves(problem, solver, leader.state, ends)
         except DOMAIN_ERRORS:
             return False
-        outlines = [c.outline for c in self.candidates if c.outline is not None]
-        new = [
-            g for g in guesses if not any(_is_same(_outline(g.x), known, 4) for known in outlines)
-        ]
-        self.candidates += [Candidate(guess, own=False) for guess in new]
-        return bool(new)
+        self.candidates += [Candidate(guess, own=False) for guess in guesses]
+        return bool(guesses)
 
-    def _drop_duplicates(self) -> None:
-        if not any(c.stage == _ROUGH for c in self.candidates):
+    def _merge(self) -> None:
+        """Drops candidates that have come to the same path as one that is further on, or lower."""
+        stages = [_CONVERGED, _REFINING, _ROUGH, _EXPLORING]
+        alive = [c for c in self.candidates if c.stage in stages and c.outline is not None]
+        if len(alive) < 2:
             return
-        known = sorted(
-            (c for c in self.candidates if c.is_known),
-            key=lambda c: (c.stage == _ROUGH, c.merit + c.error),
-        )
-        for index, candidate in enumerate(known):
-            if candidate.stage == _ROUGH and any(
-                other.is_known
-                and candidate.may_beat(other)
-                and other.may_beat(candidate)
-                and _is_same(candidate.outline, other.outline)
-                for other in known[:index]
-            ):
-                candidate.stage, candidate.state = _DROPPED, None
+        alive.sort(key=lambda c: (stages.index(c.stage), c.merit))
+        outlines = torch.stack([c.outline for c in alive if c.outline is not None])
+        extents = outlines.abs().amax(1, keepdim=True)
+        slack = _SAME * (extents + _SAME * extents.amax(2, keepdim=True))
+        close = ((outlines - outlines[:, None]).abs() <= slack).flatten(2).all(2)
+        for later, earlier in close.tril(-1).nonzero().tolist():
+            first, second = alive[earlier], alive[later]
+            alike = abs(first.merit - second.merit) <= _SAME * abs(first.action)
+            if alike and first.stage != _DROPPED and first.may_beat(second):
+                second.stage, second.state = _DROPPED, None
 
 
-def prepare(solver: Method[Any], problem: Problem, tol: float, searches: list[Search]) -> None:
-    """Gives a first iterate to the candidates that are due and have none."""
-    pairs = [(s, c) for s in searches for c in s.due(solver.takes_batches) if c.state is None]
+Pair = tuple[Search, Candidate]
 
-    def init(pairs: list[tuple[Search, Candidate]]) -> list[Record]:
+
+def prepare(solver: Method[Any], family: Problem, tol: float, searches: list[Search]) -> list[Pair]:
+    """Returns the candidates that are due, after giving a first iterate to those without one."""
+
+    def init(pairs: list[Pair]) -> list[Record]:
         if solver.takes_batches:
-            return solver.init_together(problem, tol, [(s.member, c.guess) for s, c in pairs])
-        return [solver.init(s.problem(problem), tol, c.guess) for s, c in pairs]
+            return solver.init_together(family, tol, [(s.member, c.guess) for s, c in pairs])
+        return [solver.init(s.problem(family), tol, c.guess) for s, c in pairs]
 
-    for (_, candidate), state in zip(pairs, _guarded(init, pairs), strict=True):
-        candidate.state, candidate.stage = state, _DROPPED if state is None else _EXPLORING
+    while True:
+        due = [(s, c) for s in searches for c in s.due(solver.takes_batches)]
+        if not (new := [pair for pair in due if pair[1].state is None]):
+            return due
+        for (_, candidate), state in _guarded(init, new):
+            candidate.state, candidate.guess = state, None
 
 
 def step(
-    solver: Method[Any], problem: Problem, tol: float, searches: list[Search]
+    solver: Method[Any], family: Problem, tol: float, searches: list[Search]
 ) -> list[Progress]:
     """Does one iteration of each search, as one batch if the solver takes batches."""
-    prepare(solver, problem, tol, searches)
-    pairs = [(s, c) for s in searches for c in s.due(solver.takes_batches) if c.state is not None]
 
-    def iterate(pairs: list[tuple[Search, Candidate]]) -> list[Progress]:
+    def iterate(pairs: list[Pair]) -> list[Progress]:
         if solver.takes_batches:
-            return solver.step_together(problem, tol, [c.state for _, c in pairs])
-        return [solver.step(s.problem(problem), tol, c.state) for s, c in pairs]
+            return solver.step_together(family, tol, [c.state for _, c in pairs])
+        return [solver.step(s.problem(family), tol, c.state) for s, c in pairs]
 
-    reports: dict[int, Progress] = {}
-    for (search, candidate), progress in zip(pairs, _guarded(iterate, pairs), strict=True):
-        if progress is None:
-            candidate.stage = _DROPPED
-            continue
-        searching = candidate.stage == _EXPLORING and len(search.candidates) > 1
-        search.note(solver, problem, candidate, progress)
-        if id(search) not in reports or candidate is search.leader:
-            reports[id(search)] = replace(progress, phase="search, " * searching + progress.phase)
-    results = []
+    due = prepare(solver, family, tol, searches)
+    searching = {
+        id(search)
+        for search, _ in due
+        if len(search._at(_EXPLORING)) > 1 or (search._at(_EXPLORING) and search.leader.is_known)
+    }
+    shown: dict[int, Progress] = {}
+    for (search, candidate), progress in _guarded(iterate, due):
+        search.note(solver, family, candidate, progress)
+        if id(search) not in shown or candidate is search.leader:
+            shown[id(search)] = progress
+    reports = []
     for search in searches:
-        search.decide(solver, problem)
+        search.decide(solver, family)
         leader = search.leader
-        progress = reports.get(id(search)) or Progress(leader.action, 1.0, 0, "search")
+        progress = shown.get(id(search)) or Progress(leader.action, 1.0, 0, "outside the domain")
+        phase = f"search, {progress.phase}" if id(search) in searching else progress.phase
         if search.due(batched=True):
-            results.append(replace(progress, status="running", detail=""))
+            reports.append(replace(progress, phase=phase, status="running", detail=""))
         else:
-            results.append(
-                replace(progress, action=leader.action, status=leader.stage, detail=leader.detail)
+            reports.append(
+                replace(
+                    progress,
+                    phase=phase,
+                    action=leader.action,
+                    status=leader.stage,
+                    detail=leader.detail,
+                )
             )
-    return results
+    return reports
 
 
-def _guarded(work: Any, pairs: list[tuple[Search, Candidate]]) -> list[Any]:
-    """Returns `work` for the pairs, and None for starts of ours at which the model raises."""
+def _guarded(work: Callable[[list[Pair]], list[T]], pairs: list[Pair]) -> list[tuple[Pair, T]]:
+    """Does the work for each pair. A start of ours at which the model raises is dropped."""
     try:
-        return work(pairs) if pairs else []
+        return list(zip(pairs, work(pairs), strict=True)) if pairs else []
     except DOMAIN_ERRORS:
         if len(pairs) > 1:
-            return [_guarded(work, [pair])[0] for pair in pairs]
+            return [outcome for pair in pairs for outcome in _guarded(work, [pair])]
         search, candidate = pairs[0]
-        if candidate.own or sum(c.stage != _DROPPED for c in search.candidates) == 1:
+        if candidate.own or all(c is candidate or c.state is None for c in search.candidates):
             raise
-        return [None]
-
-
-def _outline(x: Tensor) -> Tensor:
-    travelled = x.diff(dim=0, prepend=x[:1]).norm(dim=1).cumsum(0)
-    return interpolate(
-        travelled, x, travelled[-1] * torch.linspace(0, 1, _PLACES + 1, out=x.new_empty(0))
-    )
-
-
-def _is_same(first: Tensor | None, second: Tensor | None, slack: float = 1.0) -> bool:
-    assert first is not None and second is not None
-    extent = (first - first[0]).abs().amax(0)
-    return bool(((first - second).abs() <= slack * _SAME * (extent + _SAME * extent.max())).all())
+        candidate.stage = _DROPPED
+        return []

@@ -10,7 +10,6 @@ passes every phase on each turn, it needs no aiming as long as only a few modes 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -22,10 +21,11 @@ from .linear_theory import LinearTheory
 # Maps states, and the actions spent on the way to them, to `(states, aims)` misses.
 Miss = Callable[[Tensor, Tensor], Tensor]
 
-_TOLERANCE, _MOST_STEPS = 1e-5, 4000
+_TOLERANCE, _MOST_STEPS = 1e-4, 4000
 # The integrator's steps in one interval, and between two looks at the misses.
 _STEPS_PER_INTERVAL, _STEPS_PER_LOOK = 2, 8
-# It ends when the action has grown by this factor since every miss was least.
+# It ends when the action has grown by this factor since every miss was least, or a sixth of the
+# linear theory's time has passed.
 _OVERSHOOT = 3.0
 # The linear theory covers this share of its own mesh's time.
 _LINEAR_SHARE = 1 / 3
@@ -49,9 +49,14 @@ def shoot(theory: LinearTheory, xi: Tensor, miss: Miss, enough: float) -> list[t
         # Since H = 0, the action grows at the rate ⟨p, ẋ⟩.
         return torch.cat([velocity[0], -force[0], velocity[0] @ p.T]).cpu().numpy()
 
-    sizes = torch.cat([theory.root.norm(dim=0), theory.dual_root.norm(dim=0), xi.norm()[None]]) * xi.norm()
+    sizes = (
+        torch.cat([theory.root.norm(dim=0), theory.dual_root.norm(dim=0), xi.norm()[None]])
+        * xi.norm()
+    )
     floors = _TOLERANCE * (sizes + problem.rounding * sizes.max()).cpu().numpy()
-    integrator = DOP853(rates, 0.0, first.cpu().numpy(), 3 * float(theory.span), rtol=_TOLERANCE, atol=floors)
+    integrator = DOP853(
+        rates, 0.0, first.cpu().numpy(), 3 * float(theory.span), rtol=_TOLERANCE, atol=floors
+    )
     times, pieces = [0.0], []
 
     def sample(t: Tensor) -> Tensor:
@@ -70,10 +75,13 @@ def shoot(theory: LinearTheory, xi: Tensor, miss: Miss, enough: float) -> list[t
             break
         t = Mesh(first.new_tensor(times[looked:]), points).times.flatten()
         values = sample(t)
-        least, where = miss(problem.origin + values[:, :n], values[:, -1]).nan_to_num(torch.inf).min(0)
+        least, where = (
+            miss(problem.origin + values[:, :n], values[:, -1]).nan_to_num(torch.inf).min(0)
+        )
         new = torch.stack([least, t[where], values[where, -1]])
         best = new if best is None else new.where(least < best[0], best)
-        if ((best[0] < enough) | (values[-1, -1] > _OVERSHOOT * best[2])).all():
+        stale = (values[-1, -1] > _OVERSHOOT * best[2]) | (t[-1] > best[1] + theory.span / 6)
+        if ((best[0] < enough) | stale).all():
             break
     early = int((theory.mesh.edges < -_LINEAR_SHARE * theory.span).sum()) - 1
     linear_x, linear_p = (part[0, early:] for part in theory.paths(xi[None]))

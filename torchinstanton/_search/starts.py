@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._arguments import DOMAIN_ERRORS
 from .._discretisation.first_path import first_path, trusted_share
 from .._discretisation.path import Guess, Path
-from .._errors import DOMAIN_ERRORS
 from .._problem.boundary import TerminalCost
 from .._problem.problem import Problem
 from .._solvers.method import Method
@@ -45,6 +45,8 @@ _SHOT_MODES, _CLOSE = 4, 0.2
 _CROSSING_TIMES = 8
 # The relative size of the nonlinear terms at which they are felt.
 _FELT = 0.5
+# A change of the noise counts this much more than one of the drift, since it can confine the path.
+_NOISE_WEIGHT = 4.0
 _NOISE_FREE_TOL, _NOISE_FREE_ITERATIONS = 1e-3, 200
 
 
@@ -75,11 +77,15 @@ def starts(problem: Problem, solver: Method[Any]) -> Starts:
         return Starts(extremals, [None])
     if xi is None:
         felt = _felt(theory, _FELT)
-        return Starts([None] if felt is None else [None, *_guesses(theory, base, torch.stack([felt, -felt]))])
+        return Starts(
+            [None] if felt is None else [None, *_guesses(theory, base, torch.stack([felt, -felt]))]
+        )
     if not curved:
         shifts = _across(problem, xi[0])[:1] * xi.norm()
         xi = xi + torch.cat([shifts, -shifts])
-        return Starts([None] if _is_linear(problem, xi @ theory.root) else [None, *_guesses(theory, base, xi)])
+        return Starts(
+            [None] if _is_linear(problem, xi @ theory.root) else [None, *_guesses(theory, base, xi)]
+        )
     guesses = _guesses(theory, base, xi)
     return Starts([*guesses, None]) if batched or not guesses else Starts(guesses, [None])
 
@@ -178,7 +184,7 @@ def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> list[Gue
         return []
     if xi is not None and not (_nonlinearity(problem, xi @ theory.root) > _WINDING).any():
         return []
-    if (small := _felt(theory, _FELT / 4)) is None:
+    if (small := _felt(theory, 2 * _FELT)) is None:
         return []
 
     def miss(x: Tensor, action: Tensor) -> Tensor:
@@ -190,7 +196,7 @@ def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> list[Gue
         return (action + end.cost(values))[:, None]
 
     unbounded = not (aimed or end.constrained)
-    found = shoot(theory, small, miss, -math.inf if unbounded else _CLOSE / 20)
+    found = shoot(theory, small, miss, -math.inf if unbounded else _CLOSE / 5)
     return [_with_multiplier(problem, path) for least, path in found if unbounded or least < _CLOSE]
 
 
@@ -233,7 +239,7 @@ def _nonlinearity(problem: Problem, offsets: Tensor) -> Tensor:
     forcing = dynamics.covariance(0.0, origin).apply(probes)
     change = dynamics.covariance(0.0, origin + offsets).apply(probes) - forcing
     ratio: Tensor = departure.norm(dim=1) / (rate * offsets.norm(dim=1))
-    return ratio + change.norm(dim=1) / (forcing.norm(dim=1) + 1e-300)
+    return ratio + _NOISE_WEIGHT * change.norm(dim=1) / (forcing.norm(dim=1) + 1e-300)
 
 
 def _is_linear(problem: Problem, offsets: Tensor) -> bool:

@@ -24,7 +24,8 @@ class Progress:
         status: "running", "converged", or a failure named in `_errors.REMEDIES`.
         detail: What exactly went wrong, as a sentence.
         error: The relative error of the action, once the mesh has been reviewed.
-        merit: The action plus the cost of the end, if the solver has it at hand.
+        merit, outline: The action plus the cost of the end, and the path's `outline` less the
+            origin. A solver that takes batches gives them.
     """
 
     action: float
@@ -35,6 +36,7 @@ class Progress:
     detail: str = ""
     error: float = math.inf
     merit: float | None = None
+    outline: Tensor | None = None
 
 
 @dataclass

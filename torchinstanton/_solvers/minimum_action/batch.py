@@ -6,8 +6,9 @@ paths of a batch have equally many intervals. Each may have an end condition of 
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ..._discretisation.adaptivity import ErrorControl
 from ..._discretisation.error_estimate import Errors, estimate_errors, interval_errors
 from ..._discretisation.first_path import trusted_share
 from ..._discretisation.mesh import Mesh
-from ..._discretisation.path import Path
+from ..._discretisation.path import Path, outline
 from ..._problem.problem import Problem
 from ..._record import Record
 from . import saddle
@@ -39,6 +40,11 @@ _LEVEL_STIFFNESS = 1e3
 _MOST_ENTRIES = 2**21
 
 
+class _Evaluation(NamedTuple):
+    functional: Functional
+    value: Value
+
+
 @dataclass
 class State(Record):
     """All that is known about one path.
@@ -46,7 +52,8 @@ class State(Record):
     Attributes:
         member: Which of the problem's end conditions the path has, if that is a family of them.
         p, multiplier: The momenta as the last Newton step predicted them.
-        mesh_error: The relative error of the discretisation, as of the last damped step.
+        mesh_error, interval_errors: The relative error of the discretisation, and its absolute
+            parts. They are followed once the path has needed damping.
         tested: The accuracy to which the path has been found to be a minimum.
         largest: The largest action so far.
     """
@@ -63,6 +70,10 @@ class State(Record):
     mesh_error: float = math.inf
     tested: float = math.inf
     largest: float = 0.0
+    interval_errors: Tensor | None = None
+    outline: Tensor | None = None
+    # The functional and its value in the last batch, while they hold.
+    latest: "_Evaluation | None" = field(default=None, init=False)
 
     @property
     def mesh(self) -> Mesh:
@@ -78,7 +89,7 @@ class State(Record):
         self.edges, self.p = path.edges, path.p
         self.nodes = nodes_of(problem.member(self.member), path)
         self.convergence, self.penalty.miss = self.convergence.moved(retime), math.inf
-        self.mesh_error /= 2
+        self.mesh_error, self.interval_errors, self.latest = self.mesh_error / 2, None, None
 
 
 def batches(problem: Problem, states: list[State], direct: bool) -> Iterator["Batch"]:
@@ -115,19 +126,24 @@ class Batch:
         model = self._model(damping)
         if self.problem.dynamics.autonomous and any(row[-1] for row in numbers):
             negligible = (negligible * model.value.merit.abs())[:, None]
-            errors = interval_errors(self.problem, self._paths(), self._metric)
+            known = [s.interval_errors for s in self.states if s.interval_errors is not None]
+            errors = (
+                torch.stack(known) if len(known) == len(self.states) else self.interval_errors()
+            )
             model.free_widths(free.bool(), negligible + _SURE_GAIN * errors + 1e-300)
         value, self.p, outcomes = newton_step(model, tolerance, accuracy)
-        self._write(value)
-        for state, p, outcome in zip(self.states, self.p, outcomes, strict=True):
-            state.p, state.multiplier, state.action = p, outcome.multiplier, outcome.action
+        self._write(model.functional, value)
+        weights, x, p = (
+            v.flatten(1, 2) for v in (value.mesh.weights, value.x - self.problem.origin, self.p)
+        )
+        outlines = outline(weights, x, p, value.nodes[:, -1])
+        for state, p, own, outcome in zip(self.states, self.p, outlines, outcomes, strict=True):
+            state.p, state.outline, state.interval_errors = p, own, None
+            state.multiplier, state.action = outcome.multiplier, outcome.action
         return outcomes
 
-    def mesh_errors(self) -> list[float]:
-        errors: list[float] = (
-            interval_errors(self.problem, self._paths(), self._metric).sum(1).tolist()
-        )
-        return errors
+    def interval_errors(self) -> Tensor:
+        return interval_errors(self.problem, self._paths(), self._metric)
 
     def errors(self) -> list[Errors]:
         return estimate_errors(self.problem, self._paths(), self._metric)
@@ -137,7 +153,7 @@ class Batch:
         accuracy, scale, stuck = self.edges.new_tensor(numbers).T
         model = self._model(torch.full_like(scale, saddle.PRECONDITIONING * self.direct))
         value = saddle.descend(model, accuracy, scale, stuck.bool())
-        self._write(value)
+        self._write(model.functional, value)
         moved: list[bool] = (value.merit < model.value.merit).tolist()
         return moved
 
@@ -165,7 +181,8 @@ class Batch:
                 shift[row] *= trusted_share(
                     problem, model.mesh.times[row], value.x[row], change[row], p[row]
                 )
-            self._write(value := model.functional.evaluate(self.edges, self.nodes + shift))
+            value = model.functional.evaluate(self.edges, self.nodes + shift)
+            self._write(model.functional, value)
         slope = end.observe(model.functional.ends(value.nodes)[1])[1]
         distance = end.miss(end.observable(problem.origin))
         # A steep drift makes the level far harder to meet than the linear response says.
@@ -178,7 +195,7 @@ class Batch:
         for state, compliance in zip(
             self.states, (softness * susceptibility).tolist(), strict=True
         ):
-            state.penalty.compliance = compliance
+            state.penalty.compliance, state.latest = compliance, None
 
     def set_penalties(self) -> None:
         """Finds each path's natural units, and whether its noise needs regularising."""
@@ -189,14 +206,19 @@ class Batch:
             state.penalty = Penalty.begin(*own, self.problem.dynamics.additive, state.multiplier)
 
     def _model(self, damping: Tensor) -> QuadraticModel:
-        functional = Functional(
-            self.problem, [state.penalty for state in self.states], self.p, self.direct
-        )
+        latest = self.states[0].latest
+        if not (
+            latest
+            and len(latest.value.merit) == len(self.states)
+            and all(s.latest is latest for s in self.states)
+        ):
+            penalties = [state.penalty for state in self.states]
+            functional = Functional(self.problem, penalties, self.p, self.direct)
+            latest = _Evaluation(functional, functional.evaluate(self.edges, self.nodes))
+        latest.functional.p = self.p
         multiplier = self.edges.new_tensor([state.multiplier for state in self.states])
         kind = DirectModel if self.direct else IterativeModel
-        return kind(
-            functional, functional.evaluate(self.edges, self.nodes), self.p, multiplier, damping
-        )
+        return kind(*latest, self.p, multiplier, damping)
 
     def _paths(self) -> Path:
         x = Mesh(self.edges, POINTS).element.from_lobatto @ by_interval(self.nodes)
@@ -206,10 +228,10 @@ class Batch:
     def _metric(self) -> Tensor:
         return 1 / torch.stack([state.penalty.variances for state in self.states])
 
-    def _write(self, value: Value) -> None:
-        self.edges, self.nodes = value.edges, value.nodes
+    def _write(self, functional: Functional, value: Value) -> None:
+        self.edges, self.nodes, latest = value.edges, value.nodes, _Evaluation(functional, value)
         for state, edges, nodes in zip(self.states, self.edges, self.nodes, strict=True):
-            state.edges, state.nodes = edges, nodes
+            state.edges, state.nodes, state.latest = edges, nodes, latest
 
 
 def _row_of(respond: Callable[[Tensor], Tensor], row: int, momentum: Tensor) -> Tensor:

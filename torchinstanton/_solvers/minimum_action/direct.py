@@ -126,6 +126,10 @@ class DirectModel(QuadraticModel):
 
 def _restrict(matrices: Tensor, block: slice, boundary: Boundary, x: Tensor) -> None:
     """Confines the unknowns in `block` to the boundary's tangent space at x, in place."""
+    if boundary.fixed:
+        matrices[:, block] = matrices[:, :, block] = 0
+        matrices[:, block, block].diagonal(dim1=1, dim2=2).fill_(1)
+        return
     identity = torch.ones_like(x).diag_embed()
     projector = boundary.tangent(x[:, None], identity)
     if projector is not identity:

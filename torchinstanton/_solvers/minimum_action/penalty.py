@@ -74,7 +74,9 @@ class Penalty(Record):
 
         Under a cost the action is not `stationary`, and all of the first order remains.
         """
-        share = min(max(abs(self.new_share(regularisation)), _LEAST_SHARE if stationary else 1.0), 1.0)
+        share = min(
+            max(abs(self.new_share(regularisation)), _LEAST_SHARE if stationary else 1.0), 1.0
+        )
         return regularisation * share / (1.1 - share)
 
     def can_be_lowered(self, direct: bool) -> bool:

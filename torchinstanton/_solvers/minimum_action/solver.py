@@ -142,8 +142,9 @@ class MinimumAction(Method[State]):
             state.convergence.note(step, report.negligible, self.direct)
             reports.append(report)
         if any(state.convergence.has_needed_damping for state in batch.states):
-            for report, error in zip(reports, batch.mesh_errors(), strict=True):
-                report.state.mesh_error = error / report.scale
+            errors = batch.interval_errors()
+            for report, own, total in zip(reports, errors, errors.sum(1).tolist(), strict=True):
+                report.state.interval_errors, report.state.mesh_error = own, total / report.scale
         for report in reports:
             _judge(batch.problem, report)
         return reports
@@ -192,6 +193,7 @@ class MinimumAction(Method[State]):
             report.detail = "The closest path still misses it, however strong the forcing."
         if missed or lowered:
             report.phase, state.convergence.changes = "tightening constraints", []
+            state.latest = None
         return missed or lowered or report.status != "running"
 
     def _review(self, problem: Problem, tol: float, reports: list[_Report], pad: bool) -> None:
@@ -221,7 +223,7 @@ def _judge(problem: Problem, report: _Report) -> None:
     elif _is_at_rest(problem, state, step):
         state.nodes, state.p, state.action = 0 * state.nodes, 0 * state.p, 0.0
         report.stationary, report.error, report.scale = True, 0.0, 1.0
-        report.negligible, state.largest = state.control.accuracy, 0.0
+        report.negligible, state.largest, state.latest = state.control.accuracy, 0.0, None
         return
     error, report.violation = convergence.error, step.miss**2 / (2 * state.penalty.compliance)
     report.bias = state.penalty.bias(step.regularisation, not problem.end.gain)
@@ -253,5 +255,13 @@ def _progress(report: _Report) -> Progress:
     error, merit = state.control.estimate, report.step.merit + report.step.regularisation
     phase = f"minimum action: {report.phase}"
     return Progress(
-        state.action, residual, report.nodes, phase, report.status, report.detail, error, merit
+        state.action,
+        residual,
+        report.nodes,
+        phase,
+        report.status,
+        report.detail,
+        error,
+        merit,
+        state.outline,
     )
