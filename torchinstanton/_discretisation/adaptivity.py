@@ -181,10 +181,12 @@ def _pieces(errors: Tensor, points: int) -> Tensor:
 def _prolonged(problem: Problem, edges: Tensor, errors: Errors, allowed: float) -> Tensor:
     """Adds intervals at each end whose error of truncation is above `allowed`."""
     if errors.before > allowed:
-        # Without a linear restoring force the error falls only like 1/T².
-        factor = math.sqrt(errors.before / allowed) if problem.basis.neutral.any() else 0.0
-        factor = min(max(factor, 4), 1000)
-        edges = prolonged(edges, (1 - factor) * float(edges[0]), 2 if factor == 4 else 3)
+        span, excess, rate = -float(edges[0]), errors.before / allowed, problem.basis.slowest_decay
+        if problem.forces_neutral_mode or rate is None:
+            # Without a linear restoring force the error falls only like 1/T².
+            edges = prolonged(edges, span * min(max(math.sqrt(excess), 3), 1000), 3)
+        else:
+            edges = prolonged(edges, max((math.log(excess) / 2 + 3) / rate, span / 2))
     if errors.after > allowed:
         # The forcing falls by some decades within the time that the path is active.
         time = errors.active_time * max(1 / 2, math.log10(errors.after / allowed) / 4)

@@ -56,6 +56,12 @@ class Problem:
         return float((variances > 1e-2 * variances.max()).double().mean())
 
     @cached_property
+    def forces_neutral_mode(self) -> bool:
+        """Whether that noise drives a mode with no restoring force, which then spreads for ever."""
+        variances = self.modal_variances[0] if self.basis.neutral.any() else None
+        return variances is not None and bool((variances[self.basis.neutral] > 1e-10 * variances.max()).any())
+
+    @cached_property
     def modal_variances(self) -> tuple[Tensor, bool]:
         """The strength of that noise on each mode, and whether the noise is just this diagonal."""
         probes = self.space.random(4, self.space.size)

@@ -38,6 +38,8 @@ _FURTHER_GAIN = 30.0
 # It may take this many times the leader's iterations, and so many more. If it is lower already, it
 # gets several times as long.
 _PATIENCE, _GRACE, _LONGER = 1.5, 6, 5
+# After that many more, it is given up if it exceeds another by so many times the action.
+_HOPELESS = 2.0
 # The most rounds of further starts, and the most candidates that are refined because they tie.
 _MOST_ROUNDS, _MOST_TIES = 4, 4
 # Two paths are the same if their outlines and their merits differ by less than this share.
@@ -174,6 +176,7 @@ class Search(Record):
     def decide(self, solver: Method[Any], family: Problem) -> None:
         """Moves the candidates on to their next stages."""
         self._merge()
+        self._drop_hopeless()
         if not any(c.is_known for c in self.candidates):
             for candidate in [] if self.due(batched=True) else self._at(_SPARE):
                 candidate.stage = _EXPLORING
@@ -210,6 +213,14 @@ class Search(Record):
             return False
         self.candidates += [Candidate(guess, own=False) for guess in guesses]
         return bool(guesses)
+
+    def _drop_hopeless(self) -> None:
+        """Drops starts that remain far above a path that is near its minimum."""
+        near = [c for c in self.candidates if c.stage != _DROPPED and c.error < abs(c.action)]
+        for candidate in self._at(_EXPLORING) if near else []:
+            ceiling = min(c.merit + (_HOPELESS + self.margin) * abs(c.action) for c in near)
+            if candidate.iterations >= _GRACE and candidate.merit > ceiling:
+                candidate.stage = _DROPPED
 
     def _merge(self) -> None:
         """Drops candidates that have come to the same path as one that is further on, or lower."""

@@ -28,7 +28,7 @@ _STEPS_PER_INTERVAL, _STEPS_PER_LOOK = 2, 8
 # linear theory's time has passed.
 _OVERSHOOT = 3.0
 # The linear theory covers this share of its own mesh's time.
-_LINEAR_SHARE = 1 / 3
+_LINEAR_SHARE = 0.55
 
 
 def shoot(theory: LinearTheory, xi: Tensor, miss: Miss, enough: float) -> list[tuple[float, Path]]:
@@ -55,7 +55,7 @@ def shoot(theory: LinearTheory, xi: Tensor, miss: Miss, enough: float) -> list[t
     )
     floors = _TOLERANCE * (sizes + problem.rounding * sizes.max()).cpu().numpy()
     integrator = DOP853(
-        rates, 0.0, first.cpu().numpy(), 3 * float(theory.span), rtol=_TOLERANCE, atol=floors
+        rates, 0.0, first.cpu().numpy(), 3 * float(theory.span), rtol=_TOLERANCE, atol=floors, first_step=float(theory.mesh.widths[-1])
     )
     times, pieces = [0.0], []
 

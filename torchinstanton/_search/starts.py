@@ -33,7 +33,7 @@ from .shooting import shoot
 _POINTS, _RATIO = 6, 2.0
 _LARGEST_STATE = 128
 # The most starts, and the most intervals times n² that they may have together beyond two.
-_MOST_STARTS, _MOST_WORK = 12, 2**15
+_MOST_STARTS, _MOST_WORK = 12, 2**12
 # Design points are looked for from this many directions, and twice as many again for each dimension.
 _DIRECTIONS, _MOST_DIRECTIONS = 8, 96
 # Without batches, a design point is tried only if its estimate is within this share of the least.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._discretisation.adaptivity import ErrorControl
+from ..._discretisation.adaptivity import ADAPTING, ErrorControl
 from ..._discretisation.error_estimate import Errors, estimate_errors, interval_errors
 from ..._discretisation.first_path import trusted_share
 from ..._discretisation.mesh import Mesh
@@ -32,6 +32,8 @@ from .penalty import Penalty, felt_variances, uniform_variances
 # On a mesh with a larger relative error, a path could slip between the Gauss points if its widths
 # were free.
 _TRUSTED_MESH = 1e-2
+# Under more damping than this the widths would hardly move, and may be what calls for it.
+_HELD = 0.3
 # A change of width must gain this many times the interval's own error, or it might only move a kink.
 _SURE_GAIN = 100.0
 # A level's penalty is this much stiffer than the action, in linear response.
@@ -79,6 +81,12 @@ class State(Record):
     def mesh(self) -> Mesh:
         return Mesh(self.edges, POINTS)
 
+    @property
+    def wants_retiming(self) -> bool:
+        """Whether the path is in a curved valley, and its mesh is neither too poor nor settled."""
+        in_valley = self.convergence.has_needed_damping and self.convergence.damping < _HELD
+        return in_valley and self.control.phase == ADAPTING and self.mesh_error < _TRUSTED_MESH
+
     def path(self, problem: Problem) -> Path:
         x = self.mesh.element.from_lobatto @ by_interval(self.nodes)
         return Path(self.edges, problem.origin + x, self.p, self.multiplier)
@@ -119,7 +127,7 @@ class Batch:
         numbers = []
         for state in self.states:
             convergence, accuracy = state.convergence, state.control.accuracy
-            free = convergence.has_needed_damping and state.mesh_error < _TRUSTED_MESH
+            free = state.wants_retiming
             negligible = max(accuracy, min(convergence.decrement, 1) / 10)
             numbers.append([convergence.damping, convergence.tolerance, accuracy, negligible, free])
         damping, tolerance, accuracy, negligible, free = self.edges.new_tensor(numbers).T

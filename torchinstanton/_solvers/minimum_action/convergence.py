@@ -76,7 +76,7 @@ class Convergence(Record):
         self.changes = [*self.changes, change][-_DAMPED_STEPS:]
         self.steps += 1
         self.decrement = step.predicted * min(1 + step.damping, 10) / step.scale
-        if step.length >= 1 and not step.damping and not step.indefinite:
+        if (step.length >= 1 or step.predicted <= step.rounding) and not step.damping and not step.indefinite:
             misfit = abs(step.gained - step.predicted) / max(step.predicted, 1e-300)
             factor = max(tolerance, min(10 * misfit, 0.5), self.contraction)
             self.error = max(change, step.predicted) * factor / (1 - factor)
@@ -94,7 +94,7 @@ class Convergence(Record):
 def _next_damping(step: Outcome, direct: bool, quiet: bool) -> float:
     """Raises the damping after a shortened step, and lowers it after a full one."""
     least = _LEAST_DIRECT if direct else _LEAST_ITERATIVE
-    if step.length < 1:
+    if step.length < 1 and step.predicted > step.rounding:
         # Far from a minimum, conjugate gradients do better with the line search alone.
         in_valley = step.length < 0.5 and step.predicted < 1e-2 * step.scale
         if step.damping or direct or in_valley or step.indefinite:

@@ -1,7 +1,9 @@
 """Newton steps for small states, with the Hessian as a block-tridiagonal matrix.
 
-Its Cholesky factorisation also tells whether it is positive definite. If it is not, a multiple of a
-mass matrix is added until it is, which is the method of Levenberg and Marquardt.
+Its Cholesky factorisation also tells whether it is positive definite. If it is not, it is damped until
+it is, by the method of Levenberg and Marquardt: μ times a mass matrix is added. The second
+derivatives of H and of the observable are also divided by (1 + μ)⁴. So strong damping leaves the
+Gauss-Newton matrix, which is positive definite however wrong the predicted momentum is.
 """
 
 from functools import cache, cached_property
@@ -20,15 +22,15 @@ _LEAST_DAMPING, _GROWTH, _MOST_ATTEMPTS = 1e-6, 8.0, 24
 
 
 @cache
-def _coefficients(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Returns the weights of the Gauss points' matrices in an element, in ΠA(ẏ − Jy), and in M."""
+def _coefficients(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Returns the weights of the Gauss points' matrices in an element, and in ΠA(ẏ − Jy)."""
     unit = element(POINTS, device)
     with torch.inference_mode(False):
         values, slopes = unit.from_lobatto, unit.derivative @ unit.from_lobatto
         pairs = (slopes, slopes), (slopes, -values), (-values, slopes), (values, values)
         products = [torch.einsum("g,gi,gj->ijg", unit.weights, *pair) for pair in pairs]
         highest = torch.cat([slopes.T * unit.legendre[-1], -values.T * unit.legendre[-1]], 1)
-        return torch.cat(products, 2).flatten(0, 1), highest, products[-1].sum(2)
+        return torch.cat(products, 2).flatten(0, 1), highest
 
 
 class DirectModel(QuadraticModel):
@@ -72,11 +74,14 @@ class DirectModel(QuadraticModel):
         """Returns the elements of the damped Hessian of some paths, with the widths eliminated."""
         elements, n = self._elements[rows].clone(), self.problem.space.size
         if self.damping.any():
-            blocks = elements.view(*elements.shape[:2], POINTS, n, POINTS, n).diagonal(
-                dim1=3, dim2=5
-            )
-            mass = _coefficients(elements.device)[2][..., None]
-            blocks.addcmul_(mass, (self.damping[:, None, None] * self._masses)[rows, :, None, None])
+            damping = self.damping[rows, None, None, None, None]
+            removed = 1 - (1 + damping) ** -4
+            blocks = removed * self.mesh.widths[rows, :, None, None, None] * self.curvature[rows]
+            blocks.diagonal(dim1=3, dim2=4).addcmul_(damping[..., 0], self._masses[rows, :, None])
+            added = _coefficients(blocks.device)[0][:, -POINTS:] @ blocks.flatten(3)
+            shape = *added.shape[:2], POINTS, POINTS, n, n
+            elements.view(*shape[:3], n, POINTS, n).add_(added.view(shape).transpose(3, 4))
+            elements[:, -1, -n:, -n:] += removed[:, 0, 0] * self._end_curvature[rows]
         if self.retiming is not None:
             coupling = self.retiming.coupling[rows].flatten(2)
             yielding = coupling / self.retiming.stiffness(self.damping)[rows, :, None]
@@ -91,7 +96,7 @@ class DirectModel(QuadraticModel):
     def _elements(self) -> Tensor:
         """Each interval's Hessian, `(batch, intervals, points · n, points · n)`."""
         jacobian, (batch, count, _, n) = self.jacobian, self.value.x.shape
-        products, highest, _ = _coefficients(jacobian.device)
+        products, highest = _coefficients(jacobian.device)
         widths = self.mesh.widths[..., None, None, None]
         inverse = self.inverse.pointwise.matrices()
         mixed = inverse @ jacobian
@@ -103,17 +108,22 @@ class DirectModel(QuadraticModel):
         elements = elements.reshape(batch, count, POINTS * n, POINTS * n)
         if self.inverse.coupled is not None:
             rows = (highest @ blocks[:, :, : 2 * POINTS]).view(batch, count, POINTS, n, n)
-            rows = rows.mT.reshape(batch, count, -1, n)
-            elements -= self.inverse.coupled.apply(rows * widths[..., 0]) @ rows.mT
-        start, end = self.problem.start, self.problem.end
-        axes = self.problem.space.identity().expand(batch, n, n)
-        elements[:, 0, :n, :n] -= start.gain * start.curvature(self.first[:, None], axes)
-        bend = end.curvature(self.last[:, None], axes).nan_to_num(0, 0, 0)
-        pull = self.functional.stiffness[:, None] * self.end_slope
-        elements[:, -1, -n:, -n:] += (
-            pull[..., None] * self.end_slope[:, None] - self.multiplier[:, None, None] * bend
-        )
+            # Any other order of the products would lose more digits under a stiff penalty.
+            rows = self.inverse.coupled.root(rows.mT.reshape(batch, count, -1, n))
+            elements -= (rows * widths[..., 0]) @ rows.mT
+        start, pull = self.problem.start, self.functional.stiffness[:, None] * self.end_slope
+        elements[:, 0, :n, :n] -= start.gain * start.curvature(self.first[:, None], self._axes)
+        elements[:, -1, -n:, -n:] += pull[..., None] * self.end_slope[:, None] - self._end_curvature
         return elements
+
+    @cached_property
+    def _axes(self) -> Tensor:
+        return torch.ones_like(self.last).diag_embed()
+
+    @cached_property
+    def _end_curvature(self) -> Tensor:
+        bend = self.problem.end.curvature(self.last[:, None], self._axes).nan_to_num(0, 0, 0)
+        return self.multiplier[:, None, None] * bend
 
     @cached_property
     def _masses(self) -> Tensor:

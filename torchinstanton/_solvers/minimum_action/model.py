@@ -118,7 +118,9 @@ class QuadraticModel(ABC):
         slope = value.parts - self._work(value.p) + mesh.integrate(second_order.sum(3)) / 2
         # A large slope holds the width back, as while a stiff penalty is far from being met.
         curvature = self._work(q) + slope.abs() + negligible
-        inertia = kinetic + mesh.integrate((self.p.square() * variances).sum(3)) + negligible
+        # With the force in it, damping also outweighs the coupling on intervals that are very long.
+        impulses = self.p.square() + (self.force * mesh.widths[..., None, None]).square()
+        inertia = kinetic + mesh.integrate((impulses * variances).sum(3)) + negligible
         curvature = choose(free, curvature, curvature.new_tensor(math.inf))
         unit, shorter = functional.unit, mesh.widths[:, 1:].minimum(mesh.widths[:, :-1])
         heading = (unit.left @ value.velocity[:, 1:] + unit.right @ value.velocity[:, :-1]) / 2

@@ -74,10 +74,8 @@ class Penalty(Record):
 
         Under a cost the action is not `stationary`, and all of the first order remains.
         """
-        share = min(
-            max(abs(self.new_share(regularisation)), _LEAST_SHARE if stationary else 1.0), 1.0
-        )
-        return regularisation * share / (1.1 - share)
+        share = min(abs(self.new_share(regularisation)), 1.0)
+        return regularisation * max(share / (1.1 - share), _LEAST_SHARE if stationary else 2.0)
 
     def can_be_lowered(self, direct: bool) -> bool:
         return self.strength > (_LEAST_DIRECT if direct else _LEAST_ITERATIVE)

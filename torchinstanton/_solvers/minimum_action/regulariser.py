@@ -21,9 +21,10 @@ from ..._problem.covariance import Covariance, DiagonalCovariance
 
 
 class _Operator(NamedTuple):
-    """A symmetric operator on `(batch, intervals, points, n)`, and a way to get its matrices."""
+    """A symmetric operator on `(batch, intervals, points, n)`. It is R·Rᵀ for the map `root`."""
 
     apply: Callable[[Tensor], Tensor]
+    root: Callable[[Tensor], Tensor]
     matrices: Callable[[], Tensor]
 
 
@@ -84,7 +85,7 @@ class Regulariser:
         parts = [1 / total.where(total > 0, torch.nan)]
         if self.slack is not None:
             parts.append(1 / (1 / self.slack + self._mean(parts[0])))
-        first, *second = (_Operator(part.mul, part.diag_embed) for part in parts)
+        first, *second = (_Operator(part.mul, part.sqrt().mul, part.diag_embed) for part in parts)
         return first, next(iter(second), None)
 
     def _dense(self, covariance: Covariance) -> tuple[_Operator, _Operator | None]:
@@ -97,7 +98,7 @@ class Regulariser:
     def _spectral(self, covariance: Covariance) -> tuple[_Operator, _Operator | None]:
         def operator(function: Callable[[Tensor], Tensor]) -> _Operator:
             apply = partial(covariance.apply_function, function)
-            return _Operator(apply, lambda: apply(torch.ones_like(self.shift).diag_embed()))
+            return _Operator(apply, partial(covariance.apply_function, lambda a: function(a).sqrt()), lambda: apply(torch.ones_like(self.shift).diag_embed()))
 
         shift, slack = self.shift.max(), None if self.slack is None else self.slack.max()
         pointwise = operator(lambda a: 1 / (a + shift))
@@ -123,9 +124,9 @@ def _factored_inverse(matrices: Tensor) -> _Operator:
     whitening, failed = inverse_cholesky(matrices)
     whitening = whitening.masked_fill(failed[..., None, None], torch.nan)
 
-    def apply(v: Tensor) -> Tensor:
+    def times(matrices: Tensor, v: Tensor) -> Tensor:
         # Vectors that share a matrix are rows in one product.
-        rows = v.reshape(*whitening.shape[:3], -1, v.shape[-1])
-        return (rows @ whitening.mT @ whitening).view_as(v)
+        return (v.reshape(*matrices.shape[:3], -1, v.shape[-1]) @ matrices).view_as(v)
 
-    return _Operator(apply, lambda: whitening.mT @ whitening)
+    root = partial(times, whitening.mT)
+    return _Operator(lambda v: times(whitening, root(v)), root, lambda: whitening.mT @ whitening)

@@ -35,6 +35,8 @@ from .penalty import Penalty
 
 # A constraint's share of the iteration's error. Its violation may understate what it costs.
 _VIOLATION = 0.1
+# The same for the artificial noise, which is not made weaker than it must be.
+_BIAS = 2.0
 # The updates of the multipliers that may fail in a row before the constraints are given up.
 _MOST_FAILURES = 10
 # Gains that are this many times below the mesh's error are not real, and would lure a damped path
@@ -183,7 +185,8 @@ class MinimumAction(Method[State]):
         # A user will compare the observable itself, whose miss counts to first order.
         first_order = abs(step.multiplier * step.miss) * (state.control.phase == CONFIRMING)
         missed = max(report.violation, _VIOLATION * first_order * report.stationary) > floor
-        biased = report.bias > floor
+        # A weaker artificial noise narrows the valleys of Φ, so the path goes down them first.
+        biased = report.bias > max(_BIAS * report.negligible, left, state.convergence.error * (not report.stationary))
         if missed:
             penalty.update(step.multiplier, step.miss)
         if lowered := biased and penalty.can_be_lowered(self.direct):
