@@ -12,24 +12,28 @@ class Record:
     """A dataclass of tensors, numbers, strings, lists and other records.
 
     Anything derived belongs in a `functools.cached_property` or in a field with `init=False`,
-    neither of which is stored. Checkpoints refer to a record by the name of its class.
+    neither of which is stored. Checkpoints refer to a record by its package and class.
     """
 
     _kinds: ClassVar[dict[str, type["Record"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Record._kinds[cls.__name__] = cls
+        Record._kinds[_kind(cls)] = cls
 
     def stored(self) -> dict[str, Any]:
         """Returns the arguments that make this record again."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.init}
 
 
+def _kind(cls: type) -> str:
+    return f"{cls.__module__.rpartition('.')[0]}.{cls.__name__}"
+
+
 def pack(value: Any) -> Any:
     """Turns records into plain dictionaries, which `torch.load(weights_only=True)` accepts."""
     if isinstance(value, Record):
         stored = {name: pack(item) for name, item in value.stored().items()}
-        return {"record": type(value).__name__, "fields": stored}
+        return {"record": _kind(type(value)), "fields": stored}
     return [pack(item) for item in value] if isinstance(value, list) else value
 
 

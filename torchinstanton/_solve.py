@@ -69,7 +69,9 @@ def begin(
     tol = _reachable(tol, problem)
     with solver_mode():
         flat = None if guess is None else flat_guess(guess, problem.space)
-    return Run(problem, method, flat, tol, int(budget), seconds, flat is None if cold is None else cold)
+    return Run(
+        problem, method, flat, tol, int(budget), seconds, flat is None if cold is None else cold
+    )
 
 
 def _number(value: Any, name: str) -> float:

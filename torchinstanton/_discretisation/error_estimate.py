@@ -151,7 +151,11 @@ def _duration_errors(problem: Problem, paths: Path, metric: Tensor | None) -> tu
     at_start, at_end = dynamics.action_density(t, x, p).view(-1, 2, 2).amax(2).unbind(1)
     # Along a neutral mode H decays like a power of the time.
     relaxation = 1 / (basis.slowest_decay or math.inf)
-    decay_time = span.clamp(min=relaxation) if problem.forces_neutral_mode else _RELAXATION_TIMES * relaxation
+    decay_time = (
+        span.clamp(min=relaxation)
+        if problem.forces_neutral_mode
+        else _RELAXATION_TIMES * relaxation
+    )
     before = at_start * decay_time * problem.duration.stationary
     if metric is None:
         return torch.zeros_like(mesh.widths), torch.stack([before, 0 * span, span])

@@ -80,7 +80,9 @@ def trusted_share(problem: Problem, t: Tensor, x: Tensor, change: Tensor, p: Ten
     least = 0.0 if dynamics.additive else _LEAST_NOISE * strength(x)
     while share > problem.rounding:
         moved = x + share * change
-        if dynamics.flow(t, moved).isfinite().all() and (dynamics.additive or (strength(moved) >= least).all()):
+        if dynamics.flow(t, moved).isfinite().all() and (
+            dynamics.additive or (strength(moved) >= least).all()
+        ):
             return share
         share *= _SHORTENING
     return 0.0
@@ -118,7 +120,9 @@ def _along(problem: Problem, corners: Tensor, points: int, ratio: float) -> Path
         crossing = min(max(crossing, 4 / rate), 30 / rate)
     total = problem.duration.horizon(max(_horizon(problem, crossing), 2 * crossing))
     crossing = total if total < 2 * crossing else crossing
-    edges = torch.linspace(-crossing, 0, _CROSSING_INTERVALS + 1, out=samples.new_empty(0))
+    edges = torch.linspace(
+        -crossing, 0, _CROSSING_INTERVALS + 1, dtype=samples.dtype, device=samples.device
+    )
     if total > crossing:
         earlier = graded(crossing / _CROSSING_INTERVALS, total - crossing, ratio, device)
         edges = torch.cat([-crossing - earlier[1:].flip(0), edges])
@@ -130,7 +134,9 @@ def _along(problem: Problem, corners: Tensor, points: int, ratio: float) -> Path
 def _pinned(problem: Problem, path: Path) -> Path:
     """Bends the path to admissible ends, each in proportion to the distance travelled."""
     travelled = _travelled(path.x.flatten(0, 1))
-    travelled = travelled + torch.linspace(0, 1e-200, len(travelled), out=travelled.new_empty(0))
+    travelled = travelled + torch.linspace(
+        0, 1e-200, len(travelled), dtype=travelled.dtype, device=travelled.device
+    )
     share = (travelled / travelled[-1]).view(*path.x.shape[:2], 1)
     first, last = path.first, path.last
     shifts = problem.start.nearest(first) - first, problem.end.nearest(last) - last

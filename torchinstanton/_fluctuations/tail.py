@@ -27,6 +27,7 @@ from .._search.starts import noise_free_path
 from .minimiser import MOST_IMAGES, Minimiser
 from .prefactor import OBSTACLES, PrefactorError, doubts_about, end_determinant, weigh
 
+# A term that the leading order leaves out is reported from this share on.
 NOTABLE_SHARE = 0.05
 # Minimisers are sought up to this share of the action above the least. So many that tie without a
 # symmetry suggest that there are more.

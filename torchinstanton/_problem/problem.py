@@ -59,7 +59,9 @@ class Problem:
     def forces_neutral_mode(self) -> bool:
         """Whether that noise drives a mode with no restoring force, which then spreads for ever."""
         variances = self.modal_variances[0] if self.basis.neutral.any() else None
-        return variances is not None and bool((variances[self.basis.neutral] > 1e-10 * variances.max()).any())
+        return variances is not None and bool(
+            (variances[self.basis.neutral] > 1e-10 * variances.max()).any()
+        )
 
     @cached_property
     def modal_variances(self) -> tuple[Tensor, bool]:

@@ -32,7 +32,7 @@ def best_multiples(
     if the level is not crossed, or if the sum falls without end.
     """
     multiples = torch.logspace(
-        -_OCTAVES, _OCTAVES, 2 * _OCTAVES * _PER_OCTAVE + 1, 2, out=rays.new_empty(0)
+        -_OCTAVES, _OCTAVES, 2 * _OCTAVES * _PER_OCTAVE + 1, 2, dtype=rays.dtype, device=rays.device
     )
 
     def scan(multiples: Tensor) -> Tensor:
@@ -50,7 +50,9 @@ def best_multiples(
     for _ in range(2):
         crossed = side * end.miss(scan(multiples)) <= 0
         first = multiples.gather(1, crossed.int().argmax(1, keepdim=True))
-        multiples = first * torch.logspace(-1 / _PER_OCTAVE, 0, 16, 2, out=rays.new_empty(0))
+        multiples = first * torch.logspace(
+            -1 / _PER_OCTAVE, 0, 16, 2, dtype=rays.dtype, device=rays.device
+        )
     return first[:, 0].where(crossed.any(1), math.nan)
 
 

@@ -31,8 +31,7 @@ _SLOW, _NEUTRAL = 0.05, 1e-3
 def moves(problem: Problem, solver: Method[Any], state: Record, ends: list[Tensor]) -> list[Guess]:
     """Returns the starts that a solver's path suggests. `ends` are those of known paths, less the origin."""
     curved = is_curved(problem)
-    # Small states were started to either side of any obstacle.
-    obstacles = problem.dynamics.autonomous and not solver.takes_batches
+    obstacles = problem.dynamics.autonomous and problem.space.size > 1
     if not (curved or obstacles):
         return []
     solution = solver.finish(problem, state)
@@ -102,7 +101,11 @@ def _way_around(problem: Problem, point: Tensor, chord: Tensor, length: Tensor) 
     _, strengths, directions = torch.linalg.svd(across, full_matrices=False)
     if not strengths[0] > _NEUTRAL / 2:
         return None
-    offsets = length * torch.logspace(-2.5, 0, 40, out=point.new_empty(0))[:, None] * directions[0]
+    offsets = (
+        length
+        * torch.logspace(-2.5, 0, 40, dtype=point.dtype, device=point.device)[:, None]
+        * directions[0]
+    )
     drifts = problem.dynamics.flow(0.0, torch.cat([point[None], point + offsets]))
     outward = int(((drifts[1:] - drifts[0]) @ directions[0] > 0).cumprod(0).sum())
     return offsets[outward - 1] if outward else None

@@ -55,7 +55,13 @@ def shoot(theory: LinearTheory, xi: Tensor, miss: Miss, enough: float) -> list[t
     )
     floors = _TOLERANCE * (sizes + problem.rounding * sizes.max()).cpu().numpy()
     integrator = DOP853(
-        rates, 0.0, first.cpu().numpy(), 3 * float(theory.span), rtol=_TOLERANCE, atol=floors, first_step=float(theory.mesh.widths[-1])
+        rates,
+        0.0,
+        first.cpu().numpy(),
+        3 * float(theory.span),
+        rtol=_TOLERANCE,
+        atol=floors,
+        first_step=float(theory.mesh.widths[-1]),
     )
     times, pieces = [0.0], []
 

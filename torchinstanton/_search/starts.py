@@ -164,7 +164,7 @@ def _felt(theory: LinearTheory, share: float) -> Tensor | None:
     """Returns a random ξ at whose end the nonlinear terms have this size, if there is one."""
     problem, root = theory.problem, theory.root
     ray = torch.nn.functional.normalize(problem.space.random(len(root)), dim=0)
-    xi = torch.logspace(-20, 30, 51, 2, out=ray.new_empty(0))[:, None] * ray
+    xi = torch.logspace(-20, 30, 51, 2, dtype=ray.dtype, device=ray.device)[:, None] * ray
     felt = ~(_nonlinearity(problem, xi @ root) < share)
     return xi[felt][0] if felt.any() else None
 

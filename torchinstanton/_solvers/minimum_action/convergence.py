@@ -76,7 +76,11 @@ class Convergence(Record):
         self.changes = [*self.changes, change][-_DAMPED_STEPS:]
         self.steps += 1
         self.decrement = step.predicted * min(1 + step.damping, 10) / step.scale
-        if (step.length >= 1 or step.predicted <= step.rounding) and not step.damping and not step.indefinite:
+        if (
+            (step.length >= 1 or step.predicted <= step.rounding)
+            and not step.damping
+            and not step.indefinite
+        ):
             misfit = abs(step.gained - step.predicted) / max(step.predicted, 1e-300)
             factor = max(tolerance, min(10 * misfit, 0.5), self.contraction)
             self.error = max(change, step.predicted) * factor / (1 - factor)

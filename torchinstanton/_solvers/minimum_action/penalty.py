@@ -29,7 +29,7 @@ _FIRM = 1e-9
 # Its least strength. Rounding limits a factorisation, and conjugate gradients crawl long before.
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-13, 1e-6
 # The factor by which it is lowered, and the least share of v that is taken to be left out.
-_LOWERING, _LEAST_SHARE = 0.03, 1e-3
+_LOWERING, _LEAST_SHARE = 0.03, 0.05
 # An update should shrink a level's violation by this factor. If not, the penalty stiffens by it.
 _CONTRACTION = 0.1
 

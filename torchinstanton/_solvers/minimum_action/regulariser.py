@@ -98,7 +98,11 @@ class Regulariser:
     def _spectral(self, covariance: Covariance) -> tuple[_Operator, _Operator | None]:
         def operator(function: Callable[[Tensor], Tensor]) -> _Operator:
             apply = partial(covariance.apply_function, function)
-            return _Operator(apply, partial(covariance.apply_function, lambda a: function(a).sqrt()), lambda: apply(torch.ones_like(self.shift).diag_embed()))
+            return _Operator(
+                apply,
+                partial(covariance.apply_function, lambda a: function(a).sqrt()),
+                lambda: apply(torch.ones_like(self.shift).diag_embed()),
+            )
 
         shift, slack = self.shift.max(), None if self.slack is None else self.slack.max()
         pointwise = operator(lambda a: 1 / (a + shift))

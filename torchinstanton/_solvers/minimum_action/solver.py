@@ -16,10 +16,6 @@ Every iteration is one Newton step. What follows it depends on what the step has
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
 
 from ..._discretisation.adaptivity import CONFIRMING, ErrorControl, Iterate
 from ..._discretisation.first_path import first_path
@@ -186,7 +182,9 @@ class MinimumAction(Method[State]):
         first_order = abs(step.multiplier * step.miss) * (state.control.phase == CONFIRMING)
         missed = max(report.violation, _VIOLATION * first_order * report.stationary) > floor
         # A weaker artificial noise narrows the valleys of Φ, so the path goes down them first.
-        biased = report.bias > max(_BIAS * report.negligible, left, state.convergence.error * (not report.stationary))
+        biased = report.bias > max(
+            _BIAS * report.negligible, left, state.convergence.error * (not report.stationary)
+        )
         if missed:
             penalty.update(step.multiplier, step.miss)
         if lowered := biased and penalty.can_be_lowered(self.direct):
