@@ -10,6 +10,7 @@ if TYPE_CHECKING:
         plot_action_density,
         plot_field,
         plot_history,
+        plot_instantons,
         plot_path,
         plot_quasipotential,
     )
@@ -20,6 +21,7 @@ __all__ = [
     "plot_action_density",
     "plot_field",
     "plot_history",
+    "plot_instantons",
     "plot_path",
     "plot_quasipotential",
 ]

@@ -47,6 +47,7 @@ def compare(
     steps: int = 512,
     t_min: float | None = None,
     out: PathLike | None = None,
+    progress: bool | None = None,
     throw: bool = True,
     **options: Any,
 ) -> dict[str, Instanton]:
@@ -61,6 +62,7 @@ def compare(
         t_min: The start of the default `TimeSweep`. Unless given, it balances the action that a
             late start misses against the error of long steps.
         out: By default a new folder in runs/.
+        progress: False hides the bars.
         throw: Whether a failure raises, once all methods have run and been saved.
         options: The other arguments of `solve`, such as `duration` and `tol`.
 
@@ -78,7 +80,7 @@ def compare(
             f"{value:g}" if isinstance(value, float) else str(value)
             for value in method_settings(method).values()
         )
-        results[name], failure = fit(folder / name, name, **problem, method=method)
+        results[name], failure = fit(folder / name, name, progress, **problem, method=method)
         if failure:
             failures[name] = failure
     _report(results, folder)

@@ -112,6 +112,7 @@ def add_problem(parser: Parser, method: bool = True) -> None:
     add("--guess", type=list | str | None, help="A saved result, or path points as a list or .npy.")
     add("--tol", type=float | None, help="The relative tolerance of the action.")
     add("--max_iterations", type=int | None, help="The budget of iterations.")
+    add("--max_seconds", type=float | None, help="The budget of time for iterating.")
     add_device(parser)
     dtypes = Literal["float32", "float64"] | None
     add("--dtype", type=dtypes, help="Casts model and start. Unless given, the start is float64.")
@@ -147,7 +148,7 @@ def build(parser: Parser, config: Config) -> dict[str, Any]:
     guess = config.get("guess")
     if isinstance(guess, str):
         guess = _state(guess, "guess", ()) if guess.endswith(".npy") else ti.Instanton.load(guess)
-    plain = ("method", "duration", "end_time", "tol", "max_iterations")
+    plain = ("method", "duration", "end_time", "tol", "max_iterations", "max_seconds")
     return {
         "model": model,
         "start": start,

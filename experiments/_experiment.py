@@ -18,6 +18,7 @@ from .._ends import End, Gaussian
 from .._inputs import TensorLike, state_tensor
 from .._model import Model
 from .._problem.boundary import LevelSet
+from .._progress import ProgressBar
 from .._result import Instanton
 from .._run import Run, solver_mode
 from .._solvers.method import Method
@@ -73,6 +74,8 @@ class Experiment(LightningModule):
         guess: Instanton | TensorLike | None = None,
         tol: float | None = None,
         max_iterations: int | None = None,
+        max_seconds: float | None = None,
+        progress: bool | None = None,
         throw: bool = True,
     ) -> None:
         super().__init__()
@@ -88,7 +91,10 @@ class Experiment(LightningModule):
             "guess": guess,
             "tol": tol,
             "max_iterations": max_iterations,
+            "max_seconds": max_seconds,
         }
+        # The trainer has a bar of its own, so ours shows only if it is asked for.
+        self._bar = ProgressBar(progress or False)
         self._throw = throw
         self._started: Run | None = None
         self._restored: dict[str, Any] | None = None
@@ -190,6 +196,7 @@ class Experiment(LightningModule):
             # The time ran out within the iteration.
             return
         phase = run.phases[-1]
+        self._bar.show(count, run.seconds, phase)
         metrics = {name: series[-1] for name, series in run.history.items()}
         metrics["phase"] = list(dict.fromkeys(run.phases)).index(phase)
         # 16 measurements for each doubling of the count.
@@ -249,6 +256,7 @@ class Experiment(LightningModule):
 
     def on_train_end(self) -> None:
         result = self.result
+        self._bar.close()
         self._log_figure()
         final = {
             "final/action": result.action.item(),

@@ -129,7 +129,9 @@ def train(
         gate.rank = rank
 
 
-def fit(folder: Path, label: str | None, **arguments: Any) -> tuple[Instanton, str]:
+def fit(
+    folder: Path, label: str | None, progress: bool | None = None, **arguments: Any
+) -> tuple[Instanton, str]:
     """Solves, or goes on from the folder's checkpoint, and saves the result and its picture.
 
     Returns:
@@ -140,7 +142,7 @@ def fit(folder: Path, label: str | None, **arguments: Any) -> tuple[Instanton, s
         print(f"{label}: going on from {checkpoint}", flush=True)
     experiment, failure = Experiment(**arguments), ""
     try:
-        train(experiment, folder, label, checkpoint)
+        train(experiment, folder, None if progress is False else label, checkpoint)
     except ConvergenceError as error:
         failure = str(error)
     result = experiment.result

@@ -3,7 +3,7 @@
 from .._plots.axes import Array, as_array, new_figure, plot_action_density, plot_history
 from .._plots.components import plot_path, plot_quasipotential
 from .._plots.fields import plot_field
-from .._plots.overview import draw_state, overview
+from .._plots.overview import draw_state, overview, plot_instantons
 
 __all__ = [
     "Array",
@@ -14,6 +14,7 @@ __all__ = [
     "plot_action_density",
     "plot_field",
     "plot_history",
+    "plot_instantons",
     "plot_path",
     "plot_quasipotential",
 ]

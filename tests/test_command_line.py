@@ -272,6 +272,14 @@ def test_a_run_that_does_not_converge_fails_and_can_be_given_more_iterations(cap
     assert ti.Instanton.load("out/result.1.npz").iterations == 2
 
 
+def test_a_run_that_is_out_of_time_fails_and_goes_on_later(capsys):
+    assert run("solve well.yaml --max_seconds 1e-9 --out out") == 1
+    assert ti.Instanton.load("out/result.npz").status == "max_seconds"
+    assert "max_seconds" in capsys.readouterr().err
+    assert run("solve well.yaml --out out") == 0
+    assert action() == pytest.approx(2.5, rel=1e-6)
+
+
 def test_an_earlier_run_is_never_overwritten(capsys):
     assert run("solve well.yaml") == run("solve well.yaml --end.value 2") == 0
     assert run("solve well.yaml --end.value 3 --out runs/solve-well") == 1

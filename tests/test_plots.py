@@ -14,7 +14,6 @@ from PIL import Image, ImageSequence
 
 import torchinstanton as ti
 from torchinstanton import experiments
-from torchinstanton._plots.overview import overview
 
 # A bump of one point shows best where each point is drawn.
 pytestmark = pytest.mark.filterwarnings("ignore:The grid of")
@@ -203,7 +202,8 @@ def test_a_flow_in_space_shows_its_vorticity(planar):
 @pytest.mark.parametrize("shape", [(2,), (3,), (16,), (12, 12)])
 def test_several_paths_share_a_picture(shape, planar):
     results = [ramp(planar[0], torch.full(shape, height)) for height in (1.0, 2.0)]
-    axes = overview(results).axes
+    axes = experiments.plot_instantons(results).axes
+    pyplot.close()
     heights = {line.get_ydata()[-1] for ax in axes if not ax.get_legend() for line in ax.lines}
     heights |= {image.get_array().max() for ax in axes for image in ax.images}
     assert heights >= {1, 2}

@@ -47,6 +47,16 @@ def overview(
     return figure
 
 
+def plot_instantons(
+    results: Sequence[Instanton], model: Model | None = None, *, against: str | None = None
+) -> Figure:
+    """Overlays paths, such as those from `instantons`, on a new figure of pyplot.
+
+    The arguments are those of `Instanton.plot`. Fields on a plane or in space get a row each.
+    """
+    return overview(results, model, against=against, pyplot=True)
+
+
 def draw_state(result: Instanton, model: Model | None, ax: Axes) -> None:
     """Draws the one panel that says most about a path."""
     if real_size(result) == 2:
