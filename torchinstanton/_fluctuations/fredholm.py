@@ -26,7 +26,7 @@ from .second_variation import SecondVariation
 
 # On the logarithm of the determinant, which is twice the relative error of the prefactor.
 _TOLERANCE = 4e-3
-_PRODUCT_TOLERANCE = 2e-5
+_PRODUCT_TOLERANCE = 1e-4
 _BLOCK, _MOST_VECTORS, _MOST_BYTES = 8, 768, 2**30
 # Products with A times the numbers on the path. It bounds the time to a few minutes of one core.
 _MOST_WORK = 2**27
