@@ -46,7 +46,7 @@ def problem(name):
 def test_both_actions_of_an_instanton_are_its_own(name):
     model, start, end = problem(name)
     # The speed on the curve comes from modes so faint that the default leaves them rough.
-    result = ti.solve(model, start, end, tol=1e-8 if name == "band-limited" else None)
+    result = ti.solve(model, start, end, tol=1e-10 if name == "band-limited" else None)
     expected = pytest.approx(result.action.item(), rel=1e-5)
     assert ti.action(model, result.x, result.t).item() == expected
     assert ti.geometric_action(model, result.x).item() == expected

@@ -231,7 +231,7 @@ def test_a_droplet_without_detailed_balance_has_the_rate_of_its_gibbs_measure():
     start = torch.stack([ones, 0 * ones])
     rate = ti.transition_rate(ti.Model(drift, grid=rest.grid), start, -start)
     # Only the unstable eigenvalue changes.
-    before = ti.fixed_point(rest, still.saddle).eigenvalues[0].real.item()
+    before = torch.linalg.eigvalsh(torch.func.jacrev(rest)(still.saddle))[-1].item()
     after = np.linalg.eigvals([[before, 0.3], [0.3 * before, -1]]).max()
     assert_rate(rate, still.exponent, still.prefactor * after / before, -0.5)
 

@@ -21,12 +21,10 @@ from .._result import Instanton
 from .._run import solver_mode
 from .._solve import solve
 from .flux import eyring_kramers, flux_determinant, has_detailed_balance
-from .saddle import Saddle, eigenvalues, first_saddle, jacobian_matrix
+from .saddle import DEGENERATE, Saddle, eigenvalues, first_saddle, jacobian_matrix
 
 # The largest states for the Riccati equations, and for the eigenvalues of a drift's Jacobian.
 _LARGEST_GENERAL, LARGEST_STATE = 512, 4096
-# An eigenvalue at the saddle counts as zero below this share of the slowest rate in the well.
-_DEGENERATE = 1e-3
 
 _NO_SADDLE = (
     "The path leaves the basin of attraction where the drift does not vanish, so the boundary is a "
@@ -72,7 +70,7 @@ class Escape:
         rates, result = self.saddle.eigenvalues.real, self.minimiser.result
         if not len(well):
             return
-        floor = _DEGENERATE * well.real.abs().min()
+        floor = DEGENERATE * well.real.abs().min()
         explained = len(rates) - len(well) + self.minimiser.family.dimension
         if (rates.abs() <= floor).sum() > explained or rates[0] <= floor:
             raise PrefactorError(

@@ -16,6 +16,9 @@ _AT_REST = 0.1
 _ON_THE_PATH = 0.1
 # Within this share of the extent, a state is one of the two ends.
 _SAME_POINT = 1e-3
+# An eigenvalue at the saddle counts as zero below this share of the slowest rate in the well.
+DEGENERATE = 1e-3
+_CHORD_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ def first_saddle(problem: Problem, x: Tensor, density: Tensor) -> tuple[int, Ten
     for values in speed, density:
         resting &= values < _AT_REST * values.cummax(0).values
     for node in (resting & (distance > _SAME_POINT)).nonzero()[:, 0].tolist():
-        if (found := newton(problem.dynamics, x[node])) is None:
+        if (found := _fixed_point_near(problem, x[node])) is None:
             continue
         if length(found - x[-1]) < _SAME_POINT:
             break
@@ -90,3 +93,18 @@ def first_saddle(problem: Problem, x: Tensor, density: Tensor) -> tuple[int, Ten
         if near and length(found - x[0]) > _SAME_POINT:
             return node, found
     return None
+
+
+def _fixed_point_near(problem: Problem, x: Tensor) -> Tensor | None:
+    """Returns the zero of the drift near x, or else a pattern that only the grid keeps from rest.
+
+    A grid pins a pattern so faintly that Newton's method cannot find its place. The pseudo-inverse
+    leaves it where it is.
+    """
+    flow, rate = problem.dynamics.flow, problem.basis.slowest_decay
+    if (found := newton(problem.dynamics, x)) is not None or not (problem.space.grid and rate):
+        return found
+    inverse = torch.linalg.pinv(jacobian_matrix(problem, x), atol=DEGENERATE * rate, rtol=0.0)
+    for _ in range(_CHORD_STEPS):
+        x = x - inverse @ flow(0.0, x)
+    return x if flow(0.0, x).norm() <= DEGENERATE**2 * rate * (x - problem.origin).norm() else None
