@@ -1,7 +1,7 @@
 """The choice among the solvers that have error control.
 
 A policy lists the solvers that suit a problem, the most promising first. If one fails, the next
-begins again from the same guess.
+goes on from the path that it has left as a lead, or else begins again from the user's guess.
 """
 
 from abc import abstractmethod
@@ -11,7 +11,8 @@ from typing import Any
 from .._discretisation.path import Guess
 from .._problem.problem import Problem
 from .._record import Record
-from .forward_backward import ForwardBackward
+from .forward_backward import ForwardBackward, ForwardBackwardState
+from .marching import Marching
 from .method import Method, Progress, Solution
 from .minimum_action import MinimumAction
 
@@ -20,6 +21,11 @@ SMALL_STATE, _LARGEST_DIRECT = 32, 128
 # Fast diagonalisation preconditions well if the modes are nearly orthogonal, and if this share of
 # them is forced.
 _MOST_CONDITION, _FORCED_MODES = 3.0, 0.9
+# From this size on one state fills a call, so that a batch of nodes gains nothing and costs memory.
+_LARGE_STATE = 2**15
+# A march costs about ten passes over the whole path, but their number grows with the nonlinearity.
+# The two solvers break even where the continuation takes this many.
+_BREAK_EVEN = 100
 
 
 @dataclass
@@ -35,7 +41,7 @@ class Policy(Method[PolicyState]):
     """Runs the `solvers` of a problem in turn, until one converges."""
 
     default_iterations = 5000
-    state_version = 3
+    state_version = 4
 
     @abstractmethod
     def solvers(self, problem: Problem) -> list[Method[Any]]:
@@ -53,8 +59,8 @@ class Policy(Method[PolicyState]):
         progress = solvers[state.position].step(problem, tol, state.inner)
         if progress.status in ("running", "converged") or state.position + 1 == len(solvers):
             return progress
-        guess = getattr(state.inner, "lead", None) or state.guess
-        state.inner = solvers[state.position + 1].init(problem, tol, guess)
+        lead = state.inner.lead if isinstance(state.inner, ForwardBackwardState) else None
+        state.inner = solvers[state.position + 1].init(problem, tol, lead or state.guess)
         state.position += 1
         phase = f"{progress.phase}, {progress.status}"
         return replace(progress, phase=phase, status="running", detail="")
@@ -68,7 +74,7 @@ class Collocation(Policy):
 
     It picks its own mesh so that the action is within the tolerance, and has no settings. Small
     states, paths to a `Point` and noise on nearly all modes get the minimum action method. Other
-    fields get the forward-backward iteration of Chernykh and Stepanov.
+    fields get the forward-backward iteration of Chernykh and Stepanov, and `Marching` if that fails.
     """
 
     def __repr__(self) -> str:
@@ -86,7 +92,28 @@ class Collocation(Policy):
             return [MinimumAction(direct=False), last] if last.direct else [last]
         if problem.end.fixed or not problem.dynamics.quadratic:
             return [last]
-        return [ForwardBackward(), last]
+        return self._for_few_forced_modes(problem, last)
+
+    def _for_few_forced_modes(self, problem: Problem, last: MinimumAction) -> list[Method[Any]]:
+        return [ForwardBackward(), Marching(), last]
+
+
+class Automatic(Collocation):
+    """The choice for `method=None`. It differs from `Collocation` where marching is faster."""
+
+    def __repr__(self) -> str:
+        return "Automatic()"
+
+    def memory(self, size: int) -> float:
+        return Marching().memory(size) if size >= _LARGE_STATE else super().memory(size)
+
+    def _for_few_forced_modes(self, problem: Problem, last: MinimumAction) -> list[Method[Any]]:
+        grid = problem.space.grid
+        # In three dimensions even the coarse grids are large.
+        if problem.space.size >= _LARGE_STATE or (grid and len(grid.points) >= 3):
+            return [Marching()]
+        # Without its factors the minimum action method would take minutes here.
+        return [ForwardBackward(_BREAK_EVEN), Marching(), *[last] * last.direct]
 
 
 def _is_nearly_invertible(problem: Problem) -> bool:

@@ -21,7 +21,7 @@ from torch import Tensor
 from ..._discretisation.galerkin import Propagator
 from ..._discretisation.mesh import Mesh
 from ..._discretisation.path import Path
-from ..._problem.autodiff import gradient, variable
+from ..._problem.autodiff import pull_back, variable
 from ..._problem.problem import Problem
 
 
@@ -114,7 +114,7 @@ class Equations:
                 drift = terms = dynamics.drift(t, x := variable(x))
                 if not dynamics.additive:
                     terms = drift + dynamics.forcing(t, x, q) * (multiplier / 2)
-            return drift.detach(), gradient(terms, x, q)
+            return drift.detach(), pull_back([terms], x, [q])
 
         rows = self._times, x.flatten(0, 1), basis.from_modes(q.flatten(0, 1), dual=True)
         drift, force = dynamics.space.chunked(derivatives, *rows)
