@@ -20,15 +20,16 @@ from ._result import Instanton
 from ._search import multistart
 from ._search.multistart import Search
 from ._solvers.method import Guess, Method, Progress, Solution
+from ._threads import threads, work_of
 
 # An iteration may overrun the time limit by this share of it, since only a whole one can be resumed.
 _OVERRUN = 0.05
 
 
 @contextmanager
-def solver_mode() -> Iterator[None]:
-    """Gradients off, but able to be switched on, whatever mode the caller is in."""
-    with torch.inference_mode(False), torch.no_grad():
+def solver_mode(work: int = 0) -> Iterator[None]:
+    """Switches gradients off but lets them be switched on, and sets the `threads` for this work."""
+    with torch.inference_mode(False), torch.no_grad(), threads(work):
         yield
 
 
@@ -58,8 +59,9 @@ class Run:
             raise ValueError(refusal)
         self.family, self.method, self.solver = family, method, method.solver_for(family)
         self.tol, self.max_iterations, self.max_seconds = tol, max_iterations, max_seconds
+        self.work = work_of(family)
         self._begin(0, guess, cold)
-        with solver_mode():
+        with solver_mode(self.work):
             multistart.prepare(self.solver, family, tol, [self.search])
         self.seconds = self._spent = time.perf_counter() - began
 
@@ -77,7 +79,7 @@ class Run:
         }
         self.phases: list[str] = []
         self.seconds = self._spent = 0.0
-        with solver_mode():
+        with solver_mode(self.work):
             self.search = Search.begin(self.solver, self.family, member, guess, cold)
 
     @property
@@ -99,7 +101,7 @@ class Run:
 
     def solution(self) -> Solution:
         """Returns the current iterate in flat coordinates."""
-        with solver_mode():
+        with solver_mode(self.work):
             return self.solver.finish(self.search.problem(self.family), self.state)
 
     def _record(self, progress: Progress | None, seconds: float) -> None:
@@ -123,7 +125,7 @@ class Run:
 
     def snapshot(self) -> Instanton:
         """The current iterate as users see it, with no graph."""
-        with solver_mode():
+        with solver_mode(self.work):
             return self.describe(self.solution())
 
     def raise_if_failed(self, result: Instanton) -> None:
@@ -144,7 +146,7 @@ class Run:
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         """Continues from `state_dict`, whose state version must be the method's."""
-        with solver_mode():
+        with solver_mode(self.work):
             search = unpack(stored["state"], self.problem.space.device)
         if not isinstance(search, Search):
             raise TypeError("The stored state is not that of a search.")
@@ -216,7 +218,7 @@ def step_together(runs: list[Run]) -> None:
     reports: list[Progress | None] = [None] * len(runs)
     for run in runs:
         run.whole = False
-    with suppress(OutOfTime), solver_mode(), time_limit(left * len(runs)):
+    with suppress(OutOfTime), solver_mode(first.work), time_limit(left * len(runs)):
         searches = [run.search for run in runs]
         reports[:] = multistart.step(first.solver, first.family, first.tol, searches)
     seconds = (time.perf_counter() - began) / len(runs)

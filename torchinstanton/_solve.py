@@ -22,7 +22,8 @@ from ._progress import ProgressBar
 from ._result import Instanton
 from ._run import Run, flat_guess, solver_mode
 from ._solvers.method import Method, Solution
-from ._solvers.policy import Collocation
+from ._solvers.policy import Automatic
+from ._threads import threads
 
 _SAMPLED_NODES = 10
 
@@ -45,7 +46,7 @@ def begin(
 
     It is `cold`, and searches from starts of its own, by default if there is no guess.
     """
-    method = Collocation() if method is None else method
+    method = Automatic() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
             "method must be ti.Collocation(), ti.ArclengthSweep(steps) or "
@@ -65,7 +66,8 @@ def begin(
     if not seconds > 0:
         raise ValueError(f"max_seconds must be positive, or None for no limit, not {max_seconds}.")
     _require_room(model, start_state(start), method)
-    problem = build_problem(model, start, end, duration, tol, end_time)
+    with threads(0):
+        problem = build_problem(model, start, end, duration, tol, end_time)
     tol = _reachable(tol, problem)
     with solver_mode():
         flat = None if guess is None else flat_guess(guess, problem.space)
@@ -141,7 +143,7 @@ def complete(run: Run, progress: bool | None) -> Run:
 def conclude(run: Run, throw: bool) -> Instanton:
     """The result of a run that is done, checked, and differentiable if gradients are on."""
     problem = run.problem
-    with solver_mode():
+    with solver_mode(run.work):
         solution = run.solution()
         nodes = _spread_nodes(solution)
         _check_along(problem, solution.t[nodes], solution.x[nodes], solution.p[nodes], run.status)
@@ -226,7 +228,7 @@ def solve(
         end: A `Momentum`, `Cost`, `Event` or `Point`.
         duration: The time the path may take.
         end_time: When the path ends. It begins at `end_time − duration`.
-        method: `Collocation()` by default.
+        method: By default `solve` picks the solver, and may change it on the way.
         guess: An earlier `Instanton`, or path points `(nodes, *state_shape)`. The solve then stays
             with that path. Without one, it searches from several for the least action.
         tol: The relative tolerance of the action: 1e-6 by default, or 1e-4 if the model computes

@@ -136,7 +136,7 @@ class Tail(_Asymptotics):
         """
         eps, samples = positive(eps, "eps"), count(samples, "samples", least=2)
         steps = None if steps is None else count(steps, "steps", least=2)
-        with solver_mode():
+        with solver_mode(samples * self.instanton.x[0].numel()):
             estimate, doubts = importance_sample(self._guides, eps, samples, seed, steps)
         for doubt in doubts:
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
@@ -226,7 +226,7 @@ def find_minimisers(
         polish: dict[str, Any] = {"guess": results[0], "method": None, "max_iterations": None}
         run, results = minima(model, start, end, options | polish, _MARGIN)
     minimisers: list[Minimiser] = []
-    with solver_mode():
+    with solver_mode(run.work):
         for minimiser in (Minimiser.of(run.problem, result) for result in results):
             if not any(known.contains(minimiser) for known in minimisers):
                 minimisers.append(minimiser.with_symmetries())
@@ -254,7 +254,7 @@ def _analyse(
     # Of paths that tie, the largest family has the leading power of ε.
     zero_modes = max(minimiser.family.dimension for minimiser in ties)
     ties = [minimiser for minimiser in ties if minimiser.family.dimension == zero_modes]
-    with solver_mode():
+    with solver_mode(search.run.work):
         for minimiser in ties:
             _require_rare(minimiser, search.typical)
         weights = [weigh(minimiser, end_determinant) for minimiser in ties]

@@ -72,7 +72,8 @@ def simulate(
             substeps = choose_substeps(problem, eps, min(samples, _PILOT_SAMPLES), frames, seed)
         else:
             substeps = math.ceil(count(steps, "steps") / frames)
-        x, roughness = _integrate(problem, eps, samples, frames, substeps, seed)
+        with solver_mode(samples * problem.space.size):
+            x, roughness = _integrate(problem, eps, samples, frames, substeps, seed)
         t = torch.linspace(
             end_time - duration,
             end_time,

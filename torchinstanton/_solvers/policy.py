@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._discretisation.path import Guess
+from .._problem.memory import require_memory
 from .._problem.problem import Problem
 from .._record import Record
 from .forward_backward import ForwardBackward, ForwardBackwardState
@@ -48,7 +49,8 @@ class Policy(Method[PolicyState]):
         """Returns the solvers to try. The same problem must give the same list."""
 
     def solver_for(self, problem: Problem) -> Method[Any]:
-        solvers = self.solvers(problem)
+        solvers, space = self.solvers(problem), problem.space
+        require_memory(solvers[0].memory(space.size), space.size, space.device)
         return solvers[0] if len(solvers) == 1 else self
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> PolicyState:

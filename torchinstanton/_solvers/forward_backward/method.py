@@ -114,7 +114,8 @@ class ForwardBackward(Method[State]):
                 verdict = _TOO_STRONG
             elif converged:
                 verdict = self._advance(problem, tol, state)
-        return Progress(action, residual, equations.mesh.node_count, phase, *verdict)
+        nodes = equations.mesh.node_count
+        return Progress(action, residual, nodes, phase, *verdict, state.control.estimate)
 
     def finish(self, problem: Problem, state: State) -> Solution:
         return state.solution(problem, state.path(problem))
