@@ -45,6 +45,8 @@ _PASSING, _ARRIVED = 0.15, 0.03
 # The action errs by up to this factor times the residual, or times its square. The first residual
 # of a confirmation is mostly the defect of the coarser level, which one pass removes.
 _ERROR_PER_RESIDUAL, _ERROR_PER_DEFECT = 3.0, 0.04
+# A smaller defect than this counts to first order, since a tight tolerance asks for a smooth path.
+_DEFECT = 2e-3
 # The grid and the iteration may each err by this many times `ErrorControl.accuracy`, which leaves
 # more than half the tolerance to the mesh. A confirmation adds its own share.
 _ROOM = 3.0
@@ -167,7 +169,7 @@ def _iteration_error(problem: Problem, state: State) -> float:
     # Under a constraint the action is stationary.
     error = _ERROR_PER_RESIDUAL * residual * residual
     if state.phase == CONFIRMING and not earlier:
-        return min(error, state.error + _ERROR_PER_DEFECT * residual * residual)
+        return min(error, state.error + _ERROR_PER_DEFECT * residual * max(residual, _DEFECT))
     return error
 
 
