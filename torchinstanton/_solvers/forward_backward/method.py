@@ -146,7 +146,8 @@ class ForwardBackward(Method[State]):
         (errors,) = estimate_errors(own, Path(path.edges[None], path.x[None], path.p[None]), None)
         distance = errors.distance / math.sqrt(Transfer.between(problem, own).ratio)
         errors, state.error = replace(errors, distance=distance), _iteration_error(problem, state)
-        iterate = Iterate(path.mesh, state.action, state.action, state.error)
+        error = state.error if control.phase == CONFIRMING else state.error / _ROOM
+        iterate = Iterate(path.mesh, state.action, state.action, error)
         memory = partial(self.memory, problem.space.size)
         verdict = control.review(problem, tol, iterate, errors, memory)
         if verdict.status == "running":

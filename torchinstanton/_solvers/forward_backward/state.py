@@ -90,6 +90,7 @@ class ForwardBackwardState(Record):
         For a quadratic nonlinearity, its strength times a solution is the instanton of a milder
         event. That is a safer guess than one that is too strong.
         """
-        shrunk = torch.lerp(problem.origin, path.x, self.strength), self.strength * path.p
+        origin = self.level.problem(problem).origin
+        shrunk = torch.lerp(origin, path.x, self.strength), self.strength * path.p
         solution = self.solution(problem, Path(path.edges, *shrunk))
         self.lead = replace(solution.as_guess(), confirmed=False)

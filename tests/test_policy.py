@@ -1,0 +1,56 @@
+"""Which solver `method=None` picks, and when it changes over."""
+
+import math
+
+import pytest
+import torch
+
+import torchinstanton as ti
+from torchinstanton import models
+from torchinstanton._problem.build import build_problem
+from torchinstanton._solve import begin
+from torchinstanton._solvers import policy
+
+
+def burgers(points, value):
+    model = models.Burgers(points)
+    return model, torch.zeros(points, dtype=torch.float64), ti.Event(model.gradient(), value)
+
+
+def box():
+    model = models.NavierStokes3D(8, cutoff=2.1)
+    return model, torch.zeros(3, 8, 8, 8, dtype=torch.float64), ti.Event(model.strain(), -1.0)
+
+
+@pytest.mark.parametrize(
+    ("problem", "names"),
+    [
+        (lambda: burgers(32, -1), ["MinimumAction"]),
+        (lambda: burgers(128, -1), ["ForwardBackward", "Marching", "MinimumAction"]),
+        (lambda: burgers(512, -1), ["ForwardBackward", "Marching"]),
+        (lambda: burgers(2**15, -1), ["Marching"]),
+        (box, ["Marching"]),
+    ],
+)
+def test_no_large_state_falls_back_on_a_slow_solver(problem, names):
+    solvers = policy.Automatic().solvers(build_problem(*problem(), math.inf))
+    assert [type(solver).__name__ for solver in solvers] == names
+
+
+@pytest.mark.parametrize(("value", "points"), [(-50, 1024), (-200, 2048)])
+def test_a_strong_event_changes_over_early(value, points):
+    run = begin(*burgers(points, value))
+    while not run.phases or run.phases[-1].startswith("forward-backward"):
+        run.step()
+    assert run.phases[-2] == "forward-backward: continuation, stalled"
+    assert run.iterations < 70
+
+
+def test_the_change_over_keeps_to_the_branch_of_the_continuation(monkeypatch):
+    """Other local minima have the actions 62.9 and 105.1."""
+    monkeypatch.setattr(policy, "_BREAK_EVEN", 40)
+    model = models.KdV()
+    event = ti.Event(model.height(), 8.39125)
+    result = ti.solve(model, torch.zeros(256, dtype=torch.float64), event, duration=1, tol=1e-4)
+    assert "forward-backward: continuation, stalled" in result.phases
+    assert result.action.item() == pytest.approx(34.6955, rel=2e-4)
