@@ -1,11 +1,13 @@
 """The public names of the package."""
 
-from ._ends import Cost, Event, Gaussian, Momentum, Point
+from ._cycle import Cycle, limit_cycle
+from ._ends import Cost, Event, Gaussian, Integral, Momentum, Point
 from ._errors import ConvergenceError
 from ._fixed_point import fixed_point
 from ._fluctuations.prefactor import PrefactorError
 from ._fluctuations.tail import Expectation, Tail, expectation, tail
 from ._grid import Grid
+from ._hamiltonian import Hamiltonian, Reactions
 from ._model import Model, Spectrum
 from ._path_action.action import action, geometric_action
 from ._rates.rate import Rate, transition_rate
@@ -24,18 +26,22 @@ __all__ = [
     "Collocation",
     "ConvergenceError",
     "Cost",
+    "Cycle",
     "Estimate",
     "Event",
     "Expectation",
     "Gaussian",
     "Grid",
+    "Hamiltonian",
     "Instanton",
+    "Integral",
     "Marching",
     "Model",
     "Momentum",
     "Point",
     "PrefactorError",
     "Rate",
+    "Reactions",
     "Spectrum",
     "Tail",
     "TimeSweep",
@@ -44,6 +50,7 @@ __all__ = [
     "fixed_point",
     "geometric_action",
     "instantons",
+    "limit_cycle",
     "quasipotential",
     "rate_function",
     "simulate",

@@ -6,12 +6,38 @@ from typing import TypeAlias
 
 from torch import Tensor
 
+from ._cycle import Cycle
 from ._inputs import TensorLike, real_tensor, state_tensor
 from ._model import Spectrum, StateFunction
 from ._problem.boundary import Boundary, FixedState, LevelSet, TerminalCost
 from ._problem.space import Space
 
-Adapter = Callable[[StateFunction, str], StateFunction]
+
+class Integral:
+    """The integral ∫`f`(x)dt along a path of finite duration, as an observable or a cost.
+
+    `f` maps a batch of states to `(batch,)`. For a time average, let it divide by the duration.
+    """
+
+    def __init__(self, f: StateFunction) -> None:
+        if isinstance(f, Integral) or not callable(f):
+            raise TypeError(
+                f"Integral takes a function of a batch of states, not {type(f).__name__}."
+            )
+        self.f = f
+
+    def __call__(self, x: Tensor) -> Tensor:
+        raise TypeError(
+            "An Integral belongs to a whole path, and cannot be part of another function. Pass it "
+            "as the observable or the cost itself, with any factor inside: Integral(lambda x: ...)."
+        )
+
+    def __repr__(self) -> str:
+        return f"Integral({self.f})"
+
+
+# Checks a user's scalar function under a name, and makes a multiple of it take flat states.
+Adapter = Callable[[StateFunction, str, float], StateFunction]
 
 
 class End(ABC):
@@ -19,7 +45,7 @@ class End(ABC):
 
     @abstractmethod
     def _bind(self, space: Space, adapt: Adapter) -> Boundary:
-        """`adapt(function, name)` checks a user's scalar function and makes it take flat states."""
+        """Returns the condition in flat coordinates."""
 
 
 def _require_function(function: StateFunction, name: str) -> StateFunction:
@@ -52,8 +78,7 @@ class Cost(End):
         self.f = _require_function(f, "The cost")
 
     def _bind(self, space: Space, adapt: Adapter) -> Boundary:
-        cost = adapt(self.f, "cost")
-        return TerminalCost(lambda x: -cost(x))
+        return TerminalCost(adapt(self.f, "cost", -1.0))
 
     def __repr__(self) -> str:
         return f"Cost({self.f})"
@@ -73,7 +98,7 @@ class Event(End):
 
     def _bind(self, space: Space, adapt: Adapter) -> Boundary:
         level = real_tensor(self.value, "The event's value", space.device).double().reshape(())
-        return LevelSet(adapt(self.observable, "observable"), level.detach().clone(), level)
+        return LevelSet(adapt(self.observable, "observable", 1.0), level.detach().clone(), level)
 
     def __repr__(self) -> str:
         return f"Event({self.observable}, {self.value})"
@@ -120,4 +145,4 @@ class Gaussian:
         return f"Gaussian({self.mean}, {self.covariance})"
 
 
-StartLike: TypeAlias = TensorLike | Gaussian
+StartLike: TypeAlias = TensorLike | Gaussian | Cycle

@@ -14,6 +14,7 @@ from ._deadline import OutOfTime, time_limit
 from ._errors import ConvergenceError, failure_message
 from ._inputs import TensorLike, state_tensor
 from ._problem.build import CheckedProblem
+from ._problem.integral import SpaceWithIntegral
 from ._problem.space import Space
 from ._record import pack, unpack
 from ._result import Instanton
@@ -55,6 +56,8 @@ class Run:
         cold: bool = False,
     ) -> None:
         began = time.perf_counter()
+        if family.special and not method.general:
+            raise ValueError(f"{method!r} cannot take {family.special}. Leave method=None.")
         if refusal := method.refusal(family):
             raise ValueError(refusal)
         self.family, self.method, self.solver = family, method, method.solver_for(family)
@@ -238,10 +241,13 @@ def flat_guess(guess: Instanton | TensorLike, space: Space) -> Guess:
         )
     if not isinstance(guess, Instanton):
         return Guess(space.flatten(x, "The guess").clone())
-    return Guess(
+    flat = Guess(
         space.flatten(x).clone(),
         space.flatten(guess.p) * space.cell_volume,
         (guess.t - guess.t[-1]).to(space.device, torch.float64),
         guess.multiplier,
         None if guess._edges is None else guess._edges.to(space.device, copy=True),
     )
+    if isinstance(space, SpaceWithIntegral):
+        space.complete(flat)
+    return flat

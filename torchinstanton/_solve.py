@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -33,7 +33,7 @@ def begin(
     start: StartLike,
     end: End,
     *,
-    duration: float = math.inf,
+    duration: float | Literal["free"] = math.inf,
     end_time: float = 0.0,
     method: Method[Any] | None = None,
     guess: Instanton | TensorLike | None = None,
@@ -52,9 +52,9 @@ def begin(
             "method must be ti.Collocation(), ti.ArclengthSweep(steps) or "
             f"ti.TimeSweep(steps, t_min), with the parentheses, not {method!r}."
         )
-    duration = _number(duration, "duration")
-    if not duration > 0:
-        raise ValueError(f"duration must be positive, or math.inf, not {duration}.")
+    free = isinstance(duration, str) and duration == "free"
+    if not (free or (duration := _number(duration, "duration")) > 0):
+        raise ValueError(f'duration must be positive, or math.inf or "free", not {duration}.')
     if not math.isfinite(end_time := _number(end_time, "end_time")):
         raise ValueError(f"end_time must be finite, not {end_time}.")
     if tol is not None and not 0 < (tol := _number(tol, "tol")) < 1:
@@ -157,19 +157,27 @@ def conclude(run: Run, throw: bool) -> Instanton:
 
 
 def _spread_nodes(solution: Solution) -> Tensor:
-    """A few nodes at equal distances along the path, up to the last."""
-    x = solution.x
-    # Measuring thousands of steps of a field would double the memory they take.
-    stride = max(1, len(x) // (12 * _SAMPLED_NODES))
-    travelled = x[::stride].diff(dim=0).norm(dim=1).nan_to_num(0, 0, 0).cumsum(0)
-    shares = torch.arange(1, _SAMPLED_NODES + 1, device=x.device) / _SAMPLED_NODES
+    """Returns a few nodes at equal distances along the path, up to the last."""
+    # Checks of large fields hold hundreds of states for each node, so they get fewer.
+    length, size = solution.x.shape
+    count, stride = (
+        min(_SAMPLED_NODES, max(2, 2**20 // size)),
+        max(1, length // (12 * _SAMPLED_NODES)),
+    )
+    x = solution.x[::stride, :: size // 4096 | 1]
+    travelled = x.diff(dim=0).norm(dim=1).nan_to_num(0, 0, 0).cumsum(0)
+    shares = torch.arange(1, count + 1, device=x.device) / count
     nodes = stride * (torch.searchsorted(travelled, shares * travelled[-1]) + 1)
-    nodes[-1] = len(x) - 1
-    return nodes.clamp(max=len(x) - 1)
+    nodes[-1] = length - 1
+    return nodes.clamp(max=length - 1)
 
 
 def _check_along(problem: CheckedProblem, t: Tensor, x: Tensor, p: Tensor, status: str) -> None:
-    """The checks that need to know where the path goes."""
+    """Does the checks that need to know where the path goes."""
+    if problem.unextended is not None:
+        problem, x, p = problem.unextended, x[:, :-1], p[:, :-1]
+    if x.isfinite().all():
+        problem.dynamics.check(t, x, p, status == "converged")
     for function in problem.functions:
         if function.out:
             function.check_rows(t, x)
@@ -191,7 +199,6 @@ def _check_along(problem: CheckedProblem, t: Tensor, x: Tensor, p: Tensor, statu
             function.check_graph(0.0, x[[-1, -1]], directions[-2:], x.new_ones(2))
     if status != "converged":
         return
-    problem.dynamics.covariance(t, x).check()
     if (share := unresolved_share(problem, t, x, p)) is not None:
         assert problem.space.grid is not None
         warnings.warn(
@@ -209,7 +216,7 @@ def solve(
     start: StartLike,
     end: End,
     *,
-    duration: float = math.inf,
+    duration: float | Literal["free"] = math.inf,
     end_time: float = 0.0,
     method: Method[Any] | None = None,
     guess: Instanton | TensorLike | None = None,
@@ -225,8 +232,9 @@ def solve(
         model: The stochastic equation.
         start: The state at the beginning. For an infinite duration it is a stable fixed point;
             one that is rounded to a few digits is polished. The result has its device and dtype.
+            It may also be a `Gaussian` or a `Cycle`.
         end: A `Momentum`, `Cost`, `Event` or `Point`.
-        duration: The time the path may take.
+        duration: The time the path takes, or "free" for the cheapest time from any start.
         end_time: When the path ends. It begins at `end_time − duration`.
         method: By default `solve` picks the solver, and may change it on the way.
         guess: An earlier `Instanton`, or path points `(nodes, *state_shape)`. The solve then stays

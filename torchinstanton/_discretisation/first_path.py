@@ -29,9 +29,8 @@ def first_path(problem: Problem, guess: Guess | None, points: int, ratio: float)
         ratio: The growth of the intervals with their distance from the end.
     """
     if guess is None and not problem.end.fixed:
-        edges = response_edges(problem, ratio)
-        x = problem.origin.repeat(len(edges) - 1, points, 1)
-        return Path(edges, x, torch.zeros_like(x), problem.end.gain)
+        path = problem.start.past(problem.origin, response_edges(problem, ratio), points)
+        return replace(path, multiplier=problem.end.gain)
     if guess is None:
         guess = Guess(torch.stack([problem.origin, problem.end.nearest(problem.origin)]))
     if guess.t is None or guess.p is None:
@@ -90,7 +89,9 @@ def trusted_share(problem: Problem, t: Tensor, x: Tensor, change: Tensor, p: Ten
 
 def _horizon(problem: Problem, time_scale: float) -> float:
     relaxation = 1 / (problem.basis.slowest_decay or 1 / time_scale)
-    return problem.duration.horizon(_RELAXATION_TIMES * relaxation)
+    return problem.duration.horizon(
+        relaxation * (1 if problem.duration.free else _RELAXATION_TIMES)
+    )
 
 
 def _with_turns(problem: Problem, edges: Tensor) -> Tensor:
@@ -120,6 +121,7 @@ def _along(problem: Problem, corners: Tensor, points: int, ratio: float) -> Path
         crossing = min(max(crossing, 4 / rate), 30 / rate)
     total = problem.duration.horizon(max(_horizon(problem, crossing), 2 * crossing))
     crossing = total if total < 2 * crossing else crossing
+    total = crossing if problem.duration.free else total
     edges = torch.linspace(
         -crossing, 0, _CROSSING_INTERVALS + 1, dtype=samples.dtype, device=samples.device
     )

@@ -90,6 +90,13 @@ class Path(Record):
         t = torch.cat([ends[:1], self.t.flatten(), ends[1:]])
         return Guess(x, p, t, self.multiplier, self.edges, confirmed=False)
 
+    def then(self, later: Self) -> Self:
+        """Returns this path, followed by a `later` one. Both end at 0."""
+        edges = torch.cat([self.edges[:-1] + later.edges[0], later.edges])
+        return replace(
+            later, edges=edges, x=torch.cat([self.x, later.x]), p=torch.cat([self.p, later.p])
+        )
+
     def bisected(self) -> Self:
         return self.on(split(self.edges, 2))
 

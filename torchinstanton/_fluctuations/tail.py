@@ -23,7 +23,7 @@ from .._run import Run, solver_mode
 from .._sampling.importance import Estimate, importance_sample
 from .._sampling.proposal import Guide
 from .._search.minima import minima
-from .._search.starts import noise_free_path
+from .._search.flows import noise_free_path
 from .minimiser import MOST_IMAGES, Minimiser
 from .prefactor import OBSTACLES, PrefactorError, doubts_about, end_determinant, weigh
 

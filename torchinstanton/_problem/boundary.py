@@ -20,6 +20,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._discretisation.path import Path
 from .autodiff import gradient, variable
 from .covariance import Covariance, DiagonalCovariance
 from .jacobian import Jacobian
@@ -116,7 +117,10 @@ class Start(Boundary):
 
     Attributes:
         given: `point` as the user gave it, with its graph.
+        moves: Whether the admissible states move, so that no integration can begin from them.
     """
+
+    moves: ClassVar[bool] = False
 
     point: Tensor
     given: Tensor
@@ -124,6 +128,14 @@ class Start(Boundary):
     @property
     @abstractmethod
     def covariance(self) -> Covariance: ...
+
+    def past(self, x: Tensor, edges: Tensor, points: int) -> Path:
+        """Returns the path without noise that waits in the admissible set, and ends at x.
+
+        Its mesh spans the same time as `edges`, which end at 0.
+        """
+        states = x.repeat(len(edges) - 1, points, 1)
+        return Path(edges, states, torch.zeros_like(states))
 
     def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
         return q @ (self.given - self.covariance.apply(q) / 2)

@@ -12,10 +12,12 @@ class Duration(ABC):
     Attributes:
         length: That time. It is infinite unless it is prescribed.
         stationary: Whether the path starts in the infinite past, from the stationary state.
+        free: Whether the time is an unknown, and may turn out finite.
     """
 
     length: float
     stationary: ClassVar[bool] = False
+    free: ClassVar[bool] = False
 
     @abstractmethod
     def horizon(self, enough: float) -> float:
@@ -37,6 +39,16 @@ class InfiniteDuration(Duration):
 
     length = math.inf
     stationary = True
+
+    def horizon(self, enough: float) -> float:
+        return enough
+
+
+class FreeDuration(Duration):
+    """The path takes as long as is cheapest, so that H = 0 along it. It may start anywhere."""
+
+    length = math.inf
+    free = True
 
     def horizon(self, enough: float) -> float:
         return enough

@@ -13,7 +13,10 @@ from .problem import Problem
 # A start this close to a fixed point, relative to the size of the problem, is that point rounded.
 _ROUNDED = 0.02
 _NEWTON_STEPS, _HALVINGS = 100, 14
-_REMEDY = "Find a stable one with ti.fixed_point(model, guess), or give a finite duration."
+_REMEDY = (
+    "Find a stable one with ti.fixed_point(model, guess), or a cycle with ti.limit_cycle. From any "
+    'other state, give a finite duration or duration="free".'
+)
 
 
 def newton(dynamics: Dynamics, guess: Tensor, nearby: Basis | None = None) -> Tensor | None:

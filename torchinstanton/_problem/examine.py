@@ -6,11 +6,13 @@ from itertools import chain
 import torch
 from torch import Tensor
 
+from .._hamiltonian import Hamiltonian
 from .._inputs import TensorLike, require_float64, state_tensor
 from .._model import Amplitude, Model, Spectrum
 from .amplitude import StratonovichDiffusion, UserAmplitude
 from .covariance import Covariance, DenseCovariance, DiagonalCovariance, SpectralCovariance
 from .hamiltonian import AdditiveDiffusion, Diffusion, Dynamics, Time
+from .jumps import examine_hamiltonian
 from .space import Space
 from .user.calling import finding_modules
 from .user.function import Span, UserFunction
@@ -54,6 +56,9 @@ def examine(
     shape, dtype = tuple(state.shape), state.real.dtype
     space = Space(shape, state.device, dtype, model.grid, state.is_complex())
     flat = space.flat_state(state, "The start").clone()
+    if isinstance(model, Hamiltonian):
+        dynamics, functions = examine_hamiltonian(model, space, flat.detach())
+        return dynamics, flat, functions
     try:
         found = _diffusion(model, space, flat.detach(), span if model.time_dependent else None)
     except ValuesRead:

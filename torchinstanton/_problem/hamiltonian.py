@@ -30,6 +30,8 @@ Field: TypeAlias = Callable[[Time, Tensor], Tensor]
 
 # An operation on this many numbers costs about as much as calling it.
 _FEW_NUMBERS = 2**15
+# Newton's method descends an exponential by one unit in each step.
+_NEWTON_STEPS = 60
 
 
 class Regulariser(Protocol):
@@ -37,6 +39,9 @@ class Regulariser(Protocol):
 
     def apply(self, p: Tensor) -> Tensor | float:
         """Returns Rp."""
+
+    def totals(self, values: Tensor) -> Tensor:
+        """Returns weighted sums over the points that R couples, which are along the last axis."""
 
     def inverse(self, covariance: Covariance) -> Callable[[Tensor], Tensor]:
         """Returns the function that applies (covariance + R)⁻¹."""
@@ -76,14 +81,45 @@ class Dynamics(ABC):
     def covariance(self, t: Time, x: Tensor, p: Tensor | None = None) -> Covariance:
         """Returns ∂²H/∂p², where None stands for p = 0."""
 
-    @abstractmethod
     def legendre_transform(
         self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser, guess: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Returns the p that maximises ⟨p, ẋ⟩ − H − ½⟨p, Rp⟩, and that maximum.
 
-        They have no graph, and are NaN outside the model's domain. `guess` is a nearby p.
+        They have no graph, and are NaN outside the model's domain. Newton's method finds them from
+        the `guess`, and for a quadratic H its first step from zero is exact.
         """
+        excess = velocity - self.flow(t, x)
+        if self.quadratic:
+            p = regulariser.inverse(self.covariance(t, x))(excess)
+            return p, (p * excess).sum(-1) / 2
+
+        def objective(p: Tensor) -> Tensor:
+            return (p * (velocity - regulariser.apply(p) / 2)).sum(-1) - self.hamiltonian(t, x, p)
+
+        # A predicted momentum can be so far out that zero is the better start.
+        p = guess * (regulariser.totals(objective(guess)) >= 0)[..., None]
+        values = objective(p)
+        for _ in range(_NEWTON_STEPS):
+            residual = excess - self.forcing(t, x, p) - regulariser.apply(p)
+            step = regulariser.inverse(self.covariance(t, x, p))(residual)
+            gain, total = regulariser.totals((step * residual).sum(-1)), regulariser.totals(values)
+            noise = 16 * self.rounding * regulariser.totals((p * velocity).abs().sum(-1))
+            far = gain > self.rounding**0.5 * total.abs().amax(-2, keepdim=True) + noise
+            for _ in range(_NEWTON_STEPS):
+                values = objective(p + step)
+                if not (failed := far & ~(regulariser.totals(values) >= total)).any():
+                    break
+                step = step * (1 - 0.8 * failed[..., None].to(step.dtype))
+            p = p + step
+            if not far.any():
+                break
+        return p, values.masked_fill(far, torch.nan)
+
+    def check(self, t: Time, x: Tensor, p: Tensor, converged: bool = True) -> None:
+        """Raises ValueError unless H is that of a Markov process at these points of a path."""
+        if converged:
+            self.covariance(t, x).check()
 
     def ito_drift(self, t: Time, x: Tensor, eps: float) -> Tensor:
         """Returns the drift of Itô's equation, which may differ from b by a term of order ε."""
@@ -146,13 +182,6 @@ class Diffusion(Dynamics):
 
     def covariance(self, t: Time, x: Tensor, p: Tensor | None = None) -> Covariance:
         return self.a(t, x)
-
-    def legendre_transform(
-        self, t: Time, x: Tensor, velocity: Tensor, regulariser: Regulariser, guess: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        forcing = velocity - self.flow(t, x)
-        p = regulariser.inverse(self.a(t, x))(forcing)
-        return p, (p * forcing).sum(-1) / 2
 
     def action_density(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
         return (p * self.forcing(t, x, p)).sum(-1) / 2

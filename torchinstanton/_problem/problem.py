@@ -39,6 +39,15 @@ class Problem:
         """The most likely start. For an infinite duration it is a fixed point, to rounding."""
         return self.start.point
 
+    @property
+    def special(self) -> str:
+        """What the problem has that rules out integrating it forward and backward, if anything."""
+        if not self.dynamics.quadratic:
+            return "a Hamiltonian or Reactions"
+        if self.start.moves:
+            return "a Cycle as the start"
+        return 'duration="free"' if self.duration.free else ""
+
     def member(self, index: int | list[int]) -> Self:
         """Returns the problem for some of its ends, if its end condition is a family of them."""
         end = self.end.select(index)

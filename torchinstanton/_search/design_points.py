@@ -19,6 +19,8 @@ from .._problem.space import Space
 _OCTAVES, _PER_OCTAVE = 30, 3
 # The longest step, and one that is short enough to stop at, both relative to |ξ|.
 _LONGEST_STEP, _SHORTEST_STEP = 0.3, 3e-4
+# The rise, as a share of |ξ|², that a step may make.
+_RISE = 0.01
 # Points are the same if they are closer than this share of |ξ|.
 _SAME = 0.15
 
@@ -60,31 +62,42 @@ def design_points(
     end: Boundary, centre: Tensor, root: Tensor, xi: Tensor, action: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Minimises from each row of ξ. Returns the rows, and their sums of `action` and cost."""
-    rate, before = torch.ones_like(xi[:, :1]), None
+    rate, best = torch.ones_like(xi[:, :1]), None
     for _ in range(20 + 2 * xi.shape[1]):
-        if end.constrained:
-            value, slope = end.observe(centre + xi @ root)
-            normal = slope @ root.T
-            growth = end.miss(value)[:, None] / _dot(normal, xi)
-            xi = xi * (1 + growth.clamp(-_LONGEST_STEP, _LONGEST_STEP))
-        with torch.enable_grad():
-            leaf = variable(xi)
-            sums = action(leaf) + (
-                end.cost(end.observable(centre + leaf @ root)) if end.gain else 0
-            )
-            slope = gradient(sums, leaf)
-        if end.constrained:
-            slope = slope - normal * (_dot(slope, xi) / _dot(normal, xi))
-        if before is not None:
-            move, change = xi - before[0], slope - before[1]
-            rate = (_dot(move, move) / _dot(move, change)).abs().nan_to_num(1, 1)
-        before, step = (xi, slope), rate * slope
-        share = (_dot(step, step) / _dot(xi, xi)).sqrt().nan_to_num(0, 0)
+        new = _evaluate(end, centre, root, xi, action)
+        if best is not None:
+            move, change = new[0] - best[0], new[1] - best[1]
+            # These steps do not descend every time, but one that rises far has left its valley.
+            kept = new[2] <= best[2] + _RISE * _dot(best[0], best[0])
+            spectral = (_dot(move, move) / _dot(move, change)).abs().nan_to_num(1, 1)
+            rate = spectral.where(kept, (_dot(move, move) / _dot(best[1], best[1])).sqrt() / 4)
+            new = tuple(part.where(kept, old) for part, old in zip(new, best, strict=True))
+        best, step = new, rate * new[1]
+        share = (_dot(step, step) / _dot(best[0], best[0])).sqrt().nan_to_num(0, 0)
         if not (share > _SHORTEST_STEP).any():
             break
-        xi = xi - step * (_LONGEST_STEP / share).clamp(max=1)
-    sums = sums.detach().nan_to_num(math.inf, math.inf, math.inf)
-    return before[0], sums.where(growth[:, 0].abs() < 0.05, math.inf) if end.constrained else sums
+        xi = best[0] - step * (_LONGEST_STEP / share).clamp(max=1)
+    assert best is not None
+    return best[0], best[2][:, 0]
+
+
+def _evaluate(
+    end: Boundary, centre: Tensor, root: Tensor, xi: Tensor, action: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, ...]:
+    """Moves ξ along its ray to any level. Returns it, the gradient along that, and the sum."""
+    if end.constrained:
+        value, slope = end.observe(centre + xi @ root)
+        normal = slope @ root.T
+        growth = end.miss(value)[:, None] / _dot(normal, xi)
+        xi = xi * (1 + growth)
+    with torch.enable_grad():
+        leaf = variable(xi)
+        sums = action(leaf) + (end.cost(end.observable(centre + leaf @ root)) if end.gain else 0)
+        slope, sums = gradient(sums, leaf), sums.detach()[:, None]
+    if end.constrained:
+        slope = slope - normal * (_dot(slope, xi) / _dot(normal, xi))
+        sums = sums.where(growth.abs() < _LONGEST_STEP, math.inf)
+    return xi, slope, sums.nan_to_num(math.inf, math.inf, math.inf)
 
 
 def distinct(xi: Tensor, sums: Tensor, most: int) -> list[int]:

@@ -16,7 +16,8 @@ from .._problem.problem import Problem
 from .._record import Record
 from .._solvers.method import Method
 from .design_points import best_multiples
-from .starts import is_curved, noise_free_path
+from .flows import noise_free_path
+from .starts import is_curved
 
 # A multiple is another path if it is this far from 1 in the logarithm.
 _DISTINCT = 0.25
@@ -30,7 +31,7 @@ _SLOW, _NEUTRAL = 0.05, 1e-3
 
 def moves(problem: Problem, solver: Method[Any], state: Record, ends: list[Tensor]) -> list[Guess]:
     """Returns the starts that a solver's path suggests. `ends` are those of known paths, less the origin."""
-    curved = is_curved(problem)
+    curved = is_curved(problem) and not (problem.start.moves or problem.duration.free)
     obstacles = problem.dynamics.autonomous and problem.space.size > 1
     if not (curved or obstacles):
         return []

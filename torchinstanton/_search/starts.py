@@ -23,14 +23,14 @@ from torch import Tensor
 from .._arguments import DOMAIN_ERRORS
 from .._discretisation.first_path import first_path, trusted_share
 from .._discretisation.path import Guess, Path
-from .._problem.boundary import TerminalCost
+from .._problem.periodic_orbit import PeriodicOrbit
 from .._problem.problem import Problem
 from .._solvers.method import Method
 from .design_points import best_multiples, design_points, distinct
+from .flows import POINTS, RATIO, along_flow, from_orbit, noise_free_path
 from .linear_theory import LinearTheory
 from .shooting import shoot
 
-_POINTS, _RATIO = 6, 2.0
 _LARGEST_STATE = 128
 # The most starts, and the most intervals times n² that they may have together beyond two.
 _MOST_STARTS, _MOST_WORK = 12, 2**12
@@ -47,7 +47,6 @@ _CROSSING_TIMES = 8
 _FELT = 0.5
 # A change of the noise counts this much more than one of the drift, since it can confine the path.
 _NOISE_WEIGHT = 4.0
-_NOISE_FREE_TOL, _NOISE_FREE_ITERATIONS = 1e-3, 200
 
 
 class Starts(NamedTuple):
@@ -60,10 +59,14 @@ class Starts(NamedTuple):
 def starts(problem: Problem, solver: Method[Any]) -> Starts:
     """Returns the starts, the most promising first."""
     small, batched = problem.space.size <= _LARGEST_STATE, solver.takes_batches
+    if isinstance(problem.start, PeriodicOrbit):
+        return Starts(from_orbit(problem, problem.start), [None])
+    if problem.duration.free:
+        return Starts([None, *along_flow(problem)])
     curved = small and is_curved(problem)
     if not (curved or (small and batched)):
         return Starts([None])
-    base = first_path(problem, None, _POINTS, _RATIO)
+    base = first_path(problem, None, POINTS, RATIO)
     most = min(_MOST_STARTS, 2 + _MOST_WORK // (len(base.mesh) * problem.space.size**2))
     theory = LinearTheory(problem, base.mesh)
     if problem.end.fixed:
@@ -71,7 +74,7 @@ def starts(problem: Problem, solver: Method[Any]) -> Starts:
     if not len(theory.root):
         return Starts([None])
     if curved:
-        base = noise_free_path(problem, solver).on(base.edges, _POINTS)
+        base = noise_free_path(problem, solver).on(base.edges, POINTS)
     xi = _design_points(theory, base.last, most, batched) if curved else _linear_response(theory)
     if batched and (extremals := _extremals(theory, xi, curved)):
         return Starts(extremals, [None])
@@ -101,22 +104,6 @@ def is_curved(problem: Problem) -> bool:
         # A linear function has no domain to leave.
         return True
     return not (slopes - slopes[0]).abs().max() <= 64 * problem.rounding * slopes[0].abs().max()
-
-
-def noise_free_path(problem: Problem, method: Method[Any]) -> Path:
-    """Returns roughly the path of the drift alone, over the problem's duration."""
-    idle = replace(problem, end=TerminalCost(lambda x: 0 * x[..., 0]))
-    if problem.dynamics.autonomous and (
-        problem.duration.stationary or not problem.dynamics.flow(0.0, problem.origin).any()
-    ):
-        return first_path(idle, None, _POINTS, _RATIO)
-    state = method.init(idle, _NOISE_FREE_TOL, None)
-    for _ in range(_NOISE_FREE_ITERATIONS):
-        if method.step(idle, _NOISE_FREE_TOL, state).status != "running":
-            break
-    return first_path(
-        idle, replace(method.finish(idle, state).as_guess(), confirmed=False), _POINTS, _RATIO
-    )
 
 
 def _design_points(theory: LinearTheory, centre: Tensor, most: int, batched: bool) -> Tensor | None:

@@ -100,6 +100,8 @@ class Method(ABC, Generic[StateT]):
     default_iterations: ClassVar[int]
     # Raise this when the state's fields change. Older checkpoints then go on from their path.
     state_version: ClassVar[int] = 1
+    # Whether it takes the problems that are `Problem.special`.
+    general: ClassVar[bool] = False
     # Whether many paths cost little more than one, through `init_together` and `step_together`.
     takes_batches = False
 

@@ -42,6 +42,7 @@ class Policy(Method[PolicyState]):
     """Runs the `solvers` of a problem in turn, until one converges."""
 
     default_iterations = 5000
+    general = True
     state_version = 4
 
     @abstractmethod
@@ -49,6 +50,8 @@ class Policy(Method[PolicyState]):
         """Returns the solvers to try. The same problem must give the same list."""
 
     def solver_for(self, problem: Problem) -> Method[Any]:
+        if problem.special:
+            return MinimumAction(direct=problem.space.size <= _LARGEST_DIRECT)
         solvers, space = self.solvers(problem), problem.space
         require_memory(solvers[0].memory(space.size), space.size, space.device)
         return solvers[0] if len(solvers) == 1 else self

@@ -57,7 +57,7 @@ class State(Record):
         mesh_error, interval_errors: The relative error of the discretisation, and its absolute
             parts. They are followed once the path has needed damping.
         tested: The accuracy to which the path has been found to be a minimum.
-        largest: The largest action so far.
+        largest: The largest motion so far.
     """
 
     member: int
@@ -93,7 +93,12 @@ class State(Record):
 
     def move(self, problem: Problem, edges: Tensor, retime: bool) -> None:
         """Carries the path over to another mesh."""
-        path = self.path(problem).on(edges)
+        old, earlier = self.path(problem), int((edges < self.edges[0]).sum())
+        path = old.on(edges[earlier:])
+        if earlier:
+            path = problem.start.past(
+                old.first, edges[: earlier + 1] - edges[earlier], POINTS
+            ).then(path)
         self.edges, self.p = path.edges, path.p
         self.nodes = nodes_of(problem.member(self.member), path)
         self.convergence, self.penalty.miss = self.convergence.moved(retime), math.inf
@@ -127,7 +132,7 @@ class Batch:
         numbers = []
         for state in self.states:
             convergence, accuracy = state.convergence, state.control.accuracy
-            free = state.wants_retiming
+            free = state.wants_retiming or self.problem.duration.free
             negligible = max(accuracy, min(convergence.decrement, 1) / 10)
             numbers.append([convergence.damping, convergence.tolerance, accuracy, negligible, free])
         damping, tolerance, accuracy, negligible, free = self.edges.new_tensor(numbers).T

@@ -62,6 +62,9 @@ class Regulariser:
     def apply(self, p: Tensor) -> Tensor | float:
         return 0.0
 
+    def totals(self, values: Tensor) -> Tensor:
+        return values @ self.unit.weights[:, None]
+
     def inverse(self, covariance: Covariance) -> Inverse:
         # A constant covariance is the same object every time.
         if self._latest is None or self._latest[0] is not covariance:

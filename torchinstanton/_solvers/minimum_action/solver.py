@@ -40,8 +40,8 @@ _MOST_FAILURES = 10
 _BELOW_THE_MESH = 20
 # On a mesh with a larger relative error, Newton's method gets only so many steps.
 _USELESS_MESH, _STEPS_ON_USELESS_MESH = 0.1, 15
-# An action below this share of an earlier one is what rounding has left of a guess.
-_COLLAPSED = 1e-24
+# A motion below this share of an earlier one is what rounding has left of a guess.
+_COLLAPSED = 1e-18
 
 
 @dataclass
@@ -73,6 +73,7 @@ class MinimumAction(Method[State]):
     """The solver. If `direct`, its Hessians are factored, and otherwise only applied."""
 
     default_iterations = 5000
+    general = True
 
     def __init__(self, direct: bool) -> None:
         self.direct = self.takes_batches = direct
@@ -215,7 +216,7 @@ class MinimumAction(Method[State]):
 def _judge(problem: Problem, report: _Report) -> None:
     """Fills in what the step has shown."""
     state, step, convergence = report.state, report.step, report.state.convergence
-    state.largest = max(state.largest, abs(step.action))
+    state.largest = max(state.largest, step.motion)
     if not math.isfinite(step.merit + step.predicted):
         report.status = "diverged"
         report.detail = "The action or its derivatives are not finite on the current path."
@@ -242,12 +243,14 @@ def _judge(problem: Problem, report: _Report) -> None:
 
 
 def _is_at_rest(problem: Problem, state: State, step: Outcome) -> bool:
-    """Whether the path has not left a stationary start, beyond rounding."""
-    if not problem.duration.stationary or abs(step.action) > 1e-8:
+    """Whether the path has not left the start, beyond rounding."""
+    if math.isfinite(problem.duration.length) or abs(step.action) > 1e-8 or problem.start.moves:
         return False
     creep = problem.dynamics.flow(0.0, problem.origin).abs().max() * -state.edges[0]
-    noise = float(64 * problem.rounding * problem.origin.abs().max() + 4 * creep)
-    return step.extent <= noise or abs(step.action) < _COLLAPSED * state.largest
+    noise = float(
+        64 * problem.rounding * problem.origin.abs().max() + 4 * creep * problem.duration.stationary
+    )
+    return step.extent <= noise or step.motion < _COLLAPSED * state.largest
 
 
 def _progress(report: _Report) -> Progress:
