@@ -65,6 +65,8 @@ def _fingerprint(problem: CheckedProblem, path: Tensor, guess: _Guess) -> dict[s
         }
         if problem.end_time:
             values["end_time"] = x.new_tensor([problem.end_time])
+        if problem.duration.free:
+            values["kind of duration"] = x.new_ones(1)
         if not problem.start.fixed:
             values["kind of start"] = problem.start.signature(wiggle[0])[-1]
         if not problem.dynamics.autonomous:

@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 
 import torchinstanton as ti
 
-from .._ends import End, Gaussian
+from .._ends import End, StartLike
 from .._errors import ConvergenceError
-from .._inputs import TensorLike
 from .._model import Model
 from .._result import Instanton
 from .._solve import begin
@@ -40,7 +39,7 @@ _COLUMNS = {
 @spelling_out()
 def compare(
     model: Model,
-    start: TensorLike | Gaussian,
+    start: StartLike,
     end: End,
     *,
     methods: Sequence[Method[Any]] | None = None,
@@ -100,7 +99,8 @@ def _default_methods(
     yield ti.Collocation()
     if t_min is None:
         duration = problem.get("duration", math.inf)
-        t_min = -duration if duration < math.inf else balanced_onset(results["Collocation"], steps)
+        given = duration not in (math.inf, "free")
+        t_min = -duration if given else balanced_onset(results["Collocation"], steps)
     for method in (arclength, ti.TimeSweep(steps, t_min)):
         try:
             begin(**problem, method=method)

@@ -6,6 +6,7 @@ import json
 import math
 import pkgutil
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NoReturn
 
@@ -77,9 +78,9 @@ def _given(config: Config) -> Config:
     }
 
 
-def _duration(value: str | float) -> float:
+def _duration(value: str | float) -> float | str:
     """Unlike the type `float` in jsonargparse, this takes inf without YAML's leading dot."""
-    return math.inf if value == ".inf" else float(value)
+    return value if value == "free" else math.inf if value == ".inf" else float(value)
 
 
 def add_device(parser: Parser) -> None:
@@ -94,7 +95,7 @@ def add_problem(parser: Parser, method: bool = True) -> None:
     parser.add_subclass_arguments(ti.Model, "model", required=True, fail_untyped=False)
     state = "a list, a .npy file, or a number that fills the grid"
     function = "a method of the model, an import path, a list of weights, or a class_path"
-    starts = f"The first state: {state}. Or the class_path and init_args of a Gaussian."
+    starts = f"The first state: {state}. Or a class_path: Gaussian or limit_cycle."
     add("--start", type=_State | dict, required=True, help=starts)
     add("--end.class_path", type=str, required=True, help=f"One of {', '.join(_ENDS)}.")
     for name, kind, meaning in (
@@ -105,7 +106,7 @@ def add_problem(parser: Parser, method: bool = True) -> None:
         ("x", _State, "Of a Point, in the forms of the start."),
     ):
         add(f"--end.init_args.{name}", f"--end.{name}", type=kind, help=meaning)
-    add("--duration", type=_duration, default=math.inf, help="The time that the path may take.")
+    add("--duration", type=_duration, default=math.inf, help="The path's time, inf or free.")
     add("--end_time", type=float | None, help="The time at which the path ends. Default: 0.")
     if method:
         add("--method", type=Method | None, help="The solver. By default it suits the problem.")
@@ -170,7 +171,10 @@ def _start(
 
     if not isinstance(spec, dict):
         return (fixed := state(spec, "start")), fixed.shape
-    _, given = _kind(spec, "start", {"Gaussian": ti.Gaussian})
+    kinds = {"Gaussian": ti.Gaussian, "limit_cycle": partial(ti.limit_cycle, model)}
+    kind, given = _kind(spec, "start", kinds)
+    if kind is not ti.Gaussian:
+        return kind(guess := state(given["guess"], "start.init_args.guess")), guess.shape
     mean, key = state(given["mean"], "start.init_args.mean"), "start.init_args.covariance"
     if not isinstance(given["covariance"], dict):
         return ti.Gaussian(mean, _state(given["covariance"], key, ())), mean.shape
@@ -233,6 +237,9 @@ def _function(spec: Any, key: str, model: ti.Model, shape: tuple[int, ...]) -> S
             raise ValueError(f"{key} has {len(weights)} weights, for a state of {tuple(shape)}.")
         return lambda x: (x.reshape(len(x), -1) * weights.conj().to(x.device)).real.sum(1)
     spec = {"class_path": spec} if isinstance(spec, str) else spec
+    if spec.get("class_path") in ("Integral", "torchinstanton.Integral"):
+        _, given = _kind(spec, key, {"Integral": ti.Integral})
+        return ti.Integral(_function(given["f"], f"{key}.init_args.f", model, shape))
     if not isinstance(spec.get("class_path"), str) or spec.keys() - {
         "class_path",
         "init_args",

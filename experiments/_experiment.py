@@ -6,7 +6,8 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
@@ -14,7 +15,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
 from .. import _solve
-from .._ends import End, Gaussian
+from .._cycle import Cycle
+from .._ends import End, Gaussian, StartLike
 from .._inputs import TensorLike, state_tensor
 from .._model import Model
 from .._problem.boundary import LevelSet
@@ -65,10 +67,10 @@ class Experiment(LightningModule):
     def __init__(
         self,
         model: Model,
-        start: TensorLike | Gaussian,
+        start: StartLike,
         end: End,
         *,
-        duration: float = math.inf,
+        duration: float | Literal["free"] = math.inf,
         end_time: float = 0.0,
         method: Method[Any] | None = None,
         guess: Instanton | TensorLike | None = None,
@@ -217,6 +219,9 @@ class Experiment(LightningModule):
         problem, result = self._run.problem, self.result
         with solver_mode():
             last = problem.space.flatten(result.x[-1:])[0]
+            if problem.unextended is not None:
+                # A result does not hold the value of an Integral.
+                last = self._run.solution().x[-1]
             end = problem.end
             observable = (last - end.nearest(last)).norm() if end.fixed else end.observable(last)
         return {
@@ -248,7 +253,7 @@ class Experiment(LightningModule):
             "model": type(arguments["model"]).__name__,
             "end": type(arguments["end"]).__name__,
             **({"value": end.level.item()} if isinstance(end, LevelSet) else {}),
-            "duration": str(run.problem.duration.length),
+            "duration": "free" if run.problem.duration.free else str(run.problem.duration.length),
             **({"end_time": run.problem.end_time} if run.problem.end_time else {}),
             **method_settings(run.method),
             "tol": run.tol,
@@ -285,7 +290,9 @@ class Experiment(LightningModule):
         self._restored = checkpoint.get(KEY, {})
 
 
-def _moved(start: TensorLike | Gaussian, device: torch.device) -> Any:
+def _moved(start: StartLike, device: torch.device) -> Any:
+    if isinstance(start, Cycle):
+        return replace(start, x=start.x.to(device))
     if isinstance(start, Gaussian):
         spread = start.covariance
         return Gaussian(_moved(start.mean, device), spread.to(device))

@@ -32,7 +32,8 @@ _COLUMNS = {
     "direct": ".3e",
     "direct_error": ".1e",
 }
-_DEFAULT_VALUES = 8
+_Observer = Callable[[Tensor], Tensor]
+_DEFAULT_VALUES, _FRAMES_OF_AN_INTEGRAL = 8, 256
 # With fewer hits, a direct estimate is off by more than its standard error suggests.
 _FEWEST_HITS = 5
 
@@ -54,6 +55,8 @@ def tail(
         raise ValueError(f"eps must be one or more positive numbers, not {eps}.")
     if min(samples, direct_samples) < 0 or samples == 1:
         raise ValueError("samples must be at least 2, and direct_samples 1. Give 0 for none.")
+    if problem["duration"] == "free" or isinstance(problem["start"], ti.Cycle):
+        raise ValueError("tail needs a state or a Gaussian as start, and a duration. Use solve.")
     observe = _observer(problem)
     levels = values or _default_values(problem, observe)
     folder = claim()
@@ -67,7 +70,7 @@ def tail(
         ends = torch.empty(0)
         with sampling(failures, f"Direct samples at eps = {strength:g}"):
             if direct_samples:
-                ends = observe(_ends(problem, tails, strength, direct_samples, seed))
+                ends = observe(_trajectories(problem, tails, strength, direct_samples, seed))
         for value, result in tqdm(tails.items(), f"sampling at eps = {strength:g}"):
             row = {"eps": strength, "value": value} | _asymptotic(result, strength)
             with sampling(failures, f"Samples at eps = {strength:g}, value = {value:g}"):
@@ -96,28 +99,37 @@ def sampling(failures: list[str], what: str) -> Iterator[None]:
         tqdm.write(f"warning: {what}: {warning.message}", sys.stderr)
 
 
-def _observer(problem: dict[str, Any]) -> Callable[[Tensor], Tensor]:
-    """The observable of a batch of states, in whatever form the user wrote it."""
+def _observer(problem: dict[str, Any]) -> _Observer:
+    """The observable of trajectories `(frames, samples, *shape)`, however the user wrote it."""
     checked = begin(**problem).problem
+    space, function = (checked.unextended or checked).space, checked.functions[-1]
 
     @torch.no_grad()
-    def observe(states: Tensor) -> Tensor:
-        rows, observable = checked.space.flatten(states), checked.end.observable
-        return checked.space.chunked(lambda x: (observable(x),), rows)[0]
+    def at(states: Tensor) -> Tensor:
+        return space.chunked(lambda x: (function(x),), space.flatten(states))[0]
 
-    return observe
+    if checked.unextended is None:
+        return lambda x: at(x[-1])
+    duration = checked.duration.length
+    return lambda x: torch.trapezoid(torch.stack([*map(at, x)]), dx=duration / (len(x) - 1), dim=0)
 
 
-def _default_values(problem: dict[str, Any], observe: Callable[[Tensor], Tensor]) -> list[float]:
+def _default_values(problem: dict[str, Any], observe: _Observer) -> list[float]:
     """Even steps from the value without noise to the event's own."""
-    model, start, duration = problem["model"], problem["start"], problem["duration"]
-    if duration == math.inf:
-        rest = start[None]
-    else:
-        rest = ti.simulate(model, start, 0, duration, end_time=problem.get("end_time", 0)).x[-1]
+    start, duration = problem["start"], problem["duration"]
+    rest = start[None, None] if duration == math.inf else _simulate(problem, 0, duration)
     first, last = float(observe(rest)), float(problem["end"].value)
     step = (last - first) / _DEFAULT_VALUES
     return [last - step * index for index in reversed(range(_DEFAULT_VALUES))]
+
+
+def _simulate(problem: dict[str, Any], eps: float, duration: float, **options: Any) -> Tensor:
+    """As many frames of trajectories as the observable needs."""
+    integral = isinstance(problem["end"].observable, ti.Integral)
+    options["frames"] = _FRAMES_OF_AN_INTEGRAL if integral else 1
+    # A solve ends at time 0 by default, where a simulation begins.
+    options["end_time"] = problem.get("end_time", 0)
+    return ti.simulate(problem["model"], problem["start"], eps, duration, **options).x
 
 
 def _tails(
@@ -137,20 +149,17 @@ def _tails(
     return tails, failures
 
 
-def _ends(
+def _trajectories(
     problem: dict[str, Any], tails: dict[float, ti.Tail], eps: float, samples: int, seed: int
 ) -> Tensor:
-    """Final states of plain trajectories, which for an infinite duration have had time to relax."""
-    start, duration = problem["start"], problem["duration"]
+    """Plain trajectories, which for an infinite duration have had time to relax."""
+    duration = problem["duration"]
     if duration == math.inf:
         duration = -min(
             onset(result.instanton, 0.1 / math.sqrt(samples)) for result in tails.values()
         )
     print(f"Simulating {samples} trajectories for a time of {duration:g}.", flush=True)
-    options = {"samples": samples, "frames": 1, "seed": seed + 1}
-    # A solve ends at time 0 by default, where a simulation begins.
-    options["end_time"] = problem.get("end_time", 0)
-    return ti.simulate(problem["model"], start, eps, duration, **options).x[-1]
+    return _simulate(problem, eps, duration, samples=samples, seed=seed + 1)
 
 
 def _asymptotic(result: ti.Tail, eps: float) -> dict[str, float]:

@@ -49,6 +49,16 @@ def unit(x):
 def ramp(t, x):
     return t - x
 
+def circling(s):
+    x, y = s.unbind(-1)
+    return s * (1 - x**2 - y**2)[:, None] + torch.stack([-y, x], -1)
+
+def square(x):
+    return x.square().sum(-1)
+
+def births_and_deaths(x):
+    return torch.cat([torch.ones_like(x), x], -1)
+
 def first(x):
     return x[:, 0]
 
@@ -185,6 +195,56 @@ def test_tail_and_compare_take_a_drive_and_a_random_start():
     assert run("compare driven.yaml --out compared") == 0
     actions = [float(row["action"]) for row in table("compared/compare.csv")]
     assert actions == pytest.approx([4] * len(actions), rel=1e-4)
+
+
+AVERAGE = """
+model: {class_path: Model, init_args: {drift: own_code.decay}}
+start: [0]
+end:
+  class_path: Event
+  init_args: {observable: {class_path: Integral, init_args: {f: [1]}}, value: 1}
+duration: 2
+"""
+# The variance of that integral, over ε.
+SPREAD = 2 - 2 * (1 - math.exp(-2)) + (1 - math.exp(-4)) / 2
+WIDER_PROBLEMS = {
+    "integral": (AVERAGE, 1 / (2 * SPREAD)),
+    "free": (
+        "model: {class_path: Model, init_args: {drift: own_code.decay}}\nstart: [1]\n"
+        "end: {class_path: Point, init_args: {x: [2]}}\nduration: free",
+        3,
+    ),
+    "cycle": (
+        "model: {class_path: Model, init_args: {drift: own_code.circling}}\n"
+        "start: {class_path: limit_cycle, init_args: {guess: [1.1, 0]}}\n"
+        "end: {class_path: Event, init_args: {observable: own_code.square, value: 2}}",
+        0.5,
+    ),
+    "reactions": (
+        "model: {class_path: Reactions, init_args: {rates: own_code.births_and_deaths, "
+        "stoichiometry: [[1], [-1]]}}\nstart: [1]\nend: {class_path: Point, init_args: {x: [2]}}",
+        2 * math.log(2) - 1,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", WIDER_PROBLEMS)
+def test_a_wider_problem_is_compared_from_a_config_and_a_checkpoint(kind):
+    config, exact = WIDER_PROBLEMS[kind]
+    Path("wide.yaml").write_text(config)
+    assert run("solve wide.yaml --max_iterations 1 --out out") == 1
+    assert run("solve wide.yaml --out out") == run("compare wide.yaml --out compared") == 0
+    assert [action(), action("compared/Collocation")] == pytest.approx([exact] * 2, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_tail_samples_an_integral():
+    Path("wide.yaml").write_text(AVERAGE)
+    assert run("tail wide.yaml --eps 1 --values 1 --out out") == 0
+    (row,) = table("out/tail.csv")
+    sampled = [float(row[name]) for name in ("importance", "direct")]
+    assert sampled == pytest.approx([math.erfc((2 * SPREAD) ** -0.5) / 2] * 2, rel=0.12)
 
 
 def test_a_network_with_random_weights_is_the_same_in_every_run():

@@ -189,6 +189,18 @@ def test_a_checkpoint_knows_a_drive_and_a_complex_random_start(tmp_path):
             fitted(driven(**change), saved)
 
 
+def test_an_integral_is_logged_as_the_observable_and_told_apart_by_checkpoints(tmp_path):
+    def average(f):
+        return quartic(duration=2) | {"end": ti.Event(ti.Integral(f), 0.5)}
+
+    stock = trainer()
+    stock.fit(Experiment(**average(lambda x: x[:, 0])))
+    assert stock.callback_metrics["observable"].item() == pytest.approx(0.5, rel=1e-4)
+    stock.save_checkpoint(tmp_path / "saved.ckpt", weights_only=False)
+    with pytest.raises(ValueError, match="different problem"):
+        fitted(average(lambda x: 2 * x[:, 0]), tmp_path / "saved.ckpt")
+
+
 def test_an_experiment_takes_the_arguments_of_solve():
     solve, experiment = (inspect.signature(f).parameters.values() for f in (ti.solve, Experiment))
     assert {p.name: p.default for p in experiment} == {p.name: p.default for p in solve}

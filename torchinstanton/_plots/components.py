@@ -62,7 +62,10 @@ def _draw_streamlines(ax: Axes, model: Model, result: Instanton, path: Array) ->
     end = float(result.t[-1])
     dynamics, flat = build_dynamics(model, result.x[0], (end, end))
     points = flat.new_tensor(np.stack(np.meshgrid(x, y), -1).reshape(-1, 2))
-    u, v = as_array(dynamics.flow(0.0, points)).T.reshape(2, len(y), len(x))
+    try:
+        u, v = as_array(dynamics.flow(0.0, points)).T.reshape(2, len(y), len(x))
+    except Exception:  # The user may guard a domain that the path keeps to, but the frame does not.
+        return
     ax.streamplot(x, y, u, v, color="0.75", linewidth=0.7, density=0.9, arrowsize=0.7, zorder=1)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     if not dynamics.autonomous:
