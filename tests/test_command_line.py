@@ -129,6 +129,7 @@ def test_a_model_in_the_working_folder_runs_and_its_saved_config_repeats_it():
     assert action() == action("runs/solve-well")
 
 
+@pytest.mark.slow
 def test_compare_takes_methods_by_their_names():
     assert run("compare well.yaml --methods [Collocation,Marching] --out out") == 0
     assert [action("out/Collocation"), action("out/Marching")] == pytest.approx([2.5] * 2, rel=1e-6)
@@ -176,6 +177,7 @@ end_time: 2
 """
 
 
+@pytest.mark.slow
 def test_a_config_may_have_a_drive_and_a_random_start():
     # The end is normal with the mean 1 and the variance ε/2.
     Path("driven.yaml").write_text(DRIVEN)
@@ -332,6 +334,7 @@ def test_a_run_that_does_not_converge_fails_and_can_be_given_more_iterations(cap
     assert ti.Instanton.load("out/result.1.npz").iterations == 2
 
 
+@pytest.mark.slow
 def test_a_run_that_is_out_of_time_fails_and_goes_on_later(capsys):
     assert run("solve well.yaml --max_seconds 1e-9 --out out") == 1
     assert ti.Instanton.load("out/result.npz").status == "max_seconds"

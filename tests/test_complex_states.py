@@ -80,6 +80,7 @@ def test_both_parts_get_the_covariance_given(noise, matrix):
     torch.testing.assert_close(forcing, p @ matrix.to(p).T)
 
 
+@pytest.mark.slow
 def test_a_complex_field_is_a_real_one_with_two_channels():
     model, rest = ginzburg_landau(32), torch.zeros(32, dtype=torch.complex128)
     end = ti.Event(lambda u: u[:, 0].real, 0.5)
@@ -124,6 +125,7 @@ def test_a_gaussian_start_spreads_both_parts():
     assert [z.real.var().item(), z.imag.var().item()] == pytest.approx([0.05] * 2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_analyses_take_complex_states():
     model = ti.Model(lambda z: (2j - 1) * z)
     tail = ti.tail(model, [0j], ti.Event(lambda z: z[:, 0].imag, 1.0))

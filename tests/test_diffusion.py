@@ -86,6 +86,7 @@ def test_noise_counts_as_additive_only_if_it_cannot_vary(diffusion, additive):
     assert build_dynamics(model, ORIGIN)[0].additive == additive
 
 
+@pytest.mark.slow
 def test_diagonal_noise_on_a_field_builds_no_matrix():
     grid, u = ti.Grid((256, 256), 4.0), torch.rand(256, 256, dtype=torch.float64)
     dynamics, x = build_dynamics(ti.Model(lambda u: -u, diffusion=sinh_noise, grid=grid), u)
@@ -197,6 +198,7 @@ def test_a_mistake_is_named(make, kind, message):
 
 
 @pytest.mark.parametrize("noise_type", NOISES)
+@pytest.mark.slow
 def test_the_prefactor_of_a_stratonovich_model_is_that_of_its_linear_form(noise_type):
     variance = NOISES[noise_type][1]
     exact = math.sqrt(variance / 2) / math.asinh(2)

@@ -176,6 +176,7 @@ def driven(spread=0.5, frequency=math.tau, start=(0j,)):
     return {"model": model, "start": start, "end": ti.Point([1.0]), "duration": 1, "end_time": 3}
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_a_drive_and_a_complex_random_start(tmp_path):
     saved = checkpoint(driven(), tmp_path, max_steps=1)
     assert_same(fitted(driven(), saved), ti.solve(**driven()))
@@ -189,6 +190,7 @@ def test_a_checkpoint_knows_a_drive_and_a_complex_random_start(tmp_path):
             fitted(driven(**change), saved)
 
 
+@pytest.mark.slow
 def test_an_integral_is_logged_as_the_observable_and_told_apart_by_checkpoints(tmp_path):
     def average(f):
         return quartic(duration=2) | {"end": ti.Event(ti.Integral(f), 0.5)}

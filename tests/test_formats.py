@@ -103,6 +103,7 @@ def test_an_unfinished_folder_of_the_first_release_goes_on_with_its_history():
 
 
 @pytest.mark.usefixtures("released")
+@pytest.mark.slow
 def test_a_saved_config_may_lack_arguments_that_came_later():
     Path("own.yaml").write_text(
         "model: {class_path: torchinstanton.Model, init_args: {drift: operator.neg}}\n"

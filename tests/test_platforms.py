@@ -144,6 +144,7 @@ def test_the_shell_of_srun_counts_as_one_task(allocate, monkeypatch):
     assert _ranks.plan(3, None)[1:] == (3, 1)
 
 
+@pytest.mark.slow
 def test_a_scan_in_an_allocation_runs_and_ignores_a_stray_checkpoint(allocate, capsys):
     allocate(NTASKS=4)
     Path("hpc_ckpt_1.ckpt").write_text("of another program")
@@ -246,6 +247,7 @@ def test_a_file_is_replaced_once_its_reader_lets_go(reader):
     assert [path.read_bytes() for path in Path().iterdir()] == [b"new"]
 
 
+@pytest.mark.slow
 def test_a_solve_outlasts_a_reader_that_holds_its_checkpoint(reader):
     reader.refusals = math.inf
     with pytest.warns(UserWarning, match="checkpoint was not updated"):

@@ -174,6 +174,7 @@ def test_a_saved_field_keeps_the_units_of_its_grid(tmp_path):
         (torch.ones(16) * 1j, (1.0,), ["|u|", "Re u"]),
     ],
 )
+@pytest.mark.slow
 def test_each_channel_on_a_line_gets_its_row(final, lengths, names, planar):
     axes = drawn(ramp(planar[0], final, lengths))
     assert [ax.get_title() for ax in axes if ax.images] == names
@@ -192,6 +193,7 @@ def test_a_field_in_space_is_cut_through_its_origin(planar):
     assert [peak(image) for image in images] == [(1, 2), (3, -1), (-2, 3)]
 
 
+@pytest.mark.slow
 def test_a_flow_in_space_shows_its_vorticity(planar):
     final = torch.zeros(3, 8, 8, 8)
     final[0] = torch.sin(2 * torch.arange(8) * torch.pi / 4)
@@ -200,6 +202,7 @@ def test_a_flow_in_space_shows_its_vorticity(planar):
 
 
 @pytest.mark.parametrize("shape", [(2,), (3,), (16,), (12, 12)])
+@pytest.mark.slow
 def test_several_paths_share_a_picture(shape, planar):
     results = [ramp(planar[0], torch.full(shape, height)) for height in (1.0, 2.0)]
     axes = experiments.plot_instantons(results).axes
@@ -211,6 +214,7 @@ def test_several_paths_share_a_picture(shape, planar):
 
 
 @pytest.mark.parametrize("points", [(16,), (8, 4)])
+@pytest.mark.slow
 def test_an_animation_has_its_frames_and_overwrites_nothing(points, tmp_path):
     result, path = bump(*points)[0], tmp_path / "film.gif"
     result.animate(path, frames=3)
