@@ -32,7 +32,7 @@ _LEFT_OF_EVENT = 1 / 8
 # power with which this grows in the gain, and times the path's own response to the gain.
 _LEFT_OF_COST = 6.0
 # The shares of the allowed error that a new mesh aims at for steps, forcing and horizon.
-_SHARES = 0.5, 0.25, 0.05
+_SHARES = 0.45, 0.35, 0.05
 # No interval gets more than so many times its steps at once, since they may be far too long for
 # their order to show.
 _MOST_GROWTH = 4
@@ -50,6 +50,7 @@ class Review(Record):
     Attributes:
         steps, forcing: Those of each interval.
         left: The share of the former that stays in the action.
+        factor: That of all errors in the action.
         correction: What to add to the action. It is not relative.
     """
 
@@ -57,11 +58,12 @@ class Review(Record):
     forcing: Tensor
     horizon: float
     left: float
+    factor: float
     correction: float
 
     @property
     def error(self) -> float:
-        return float(self.left * self.steps.sum() + self.forcing.sum()) + self.horizon
+        return self.factor * float(self.left * self.steps.sum() + self.forcing.sum() + self.horizon)
 
 
 def first_mesh(modes: Modes, span: float) -> tuple[Tensor, list[int]]:
@@ -84,7 +86,7 @@ def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
     at, modes, mesh, problem = iterate.at, equations.modes, equations.mesh, equations.problem
     assert isinstance(at, Marched)
     assert at.errors is not None
-    scale = min(abs(iterate.action), iterate.energy) or math.inf
+    scale = max(abs(iterate.action), iterate.energy) or math.inf
     changes = at.errors.costs - iterate.momentum(at.errors.moves)
     # Errors of the state that the adjoint does not see still count in second order.
     size = (
@@ -102,21 +104,21 @@ def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
     gaps[:, 0], gaps[:, -1] = left - ends[:-1], right - ends[1:]
     rows = torch.stack([gaps.flatten(0, 1), p])
     squares = modes.dot(rows, modes.apply_along(equations.times, at.y[1:-1], rows)).abs() / scale
-    # The first Legendre polynomial left out has the mean square 1/(2·points + 1).
-    forcing = squares[0].view(-1, POINTS).sum(1) * mesh.widths / (2 * (2 * POINTS + 1))
+    # The first Legendre polynomial left out has the mean square 1/(2·points + 1). The factor ½ of
+    # the action is spent on stiff modes, whose steps add errors of their own to the forcing.
+    forcing = squares[0].view(-1, POINTS).sum(1) * mesh.widths / (2 * POINTS + 1)
     early = (equations.times < mesh.edges[0] / 2) * problem.duration.stationary
     horizon = float((squares[1] * mesh.weights.flatten() * early).sum())
     if problem.end.constrained:
-        return Review(steps, forcing, horizon, _LEFT_OF_EVENT, 16 / 15 * float(changes.sum()))
-    factor = _LEFT_OF_COST * max(response, 1)
-    return Review(steps, factor * forcing, factor * horizon, factor, 0.0)
+        return Review(steps, forcing, horizon, _LEFT_OF_EVENT, 1.0, 16 / 15 * float(changes.sum()))
+    return Review(steps, forcing, horizon, 1.0, _LEFT_OF_COST * max(response, 1), 0.0)
 
 
 def refined(
     edges: Tensor, counts: list[int], found: Review, allowed: float
 ) -> tuple[Tensor, list[int]]:
     """Returns a finer mesh, whose errors should be within `allowed`."""
-    for_steps, for_forcing, for_horizon = (share * allowed for share in _SHARES)
+    for_steps, for_forcing, for_horizon = (share * allowed / found.factor for share in _SHARES)
     number = edges.new_tensor(counts)
     # An interval's error falls like its steps to the fourth. This spends the fewest in all.
     need = (found.left * found.steps.nan_to_num(1e9, 1e9) * number**4) ** (1 / 5)

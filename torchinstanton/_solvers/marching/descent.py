@@ -45,9 +45,11 @@ _ROUNDING = 30
 _LONGEST = 0.4
 # What is left of a step that raised the merit, and of one that made the path blow up.
 _AFTER_RISE, _AFTER_BLOW_UP = 0.5, 0.3
+# A step that would leave less than this share of u goes to zero, which bounded steps never reach.
+_VANISHING = 1e-3
 _MOST_REJECTIONS = 20
-# An action that grows by this factor while the residual does not fall has no bound.
-_RUNAWAY = 100
+# An action that grows by this factor, while the residual has not fallen for so long, has no bound.
+_RUNAWAY, _RUNAWAY_ITERATIONS = 1e4, 25
 
 
 @dataclass
@@ -267,10 +269,12 @@ class Descent(Record):
     def failure(self, patience: int) -> str:
         """Returns the status of an iteration whose residual has not fallen for so long."""
         watch, iterate = self.watch, self.iterate
-        if watch.iterations <= patience or iterate is None:
+        if iterate is None or watch.iterations <= min(patience, _RUNAWAY_ITERATIONS):
             return ""
         if abs(iterate.action) > _RUNAWAY * abs(watch.action):
             return "unreachable" if iterate.miss and not watch.blow_ups else "diverged"
+        if watch.iterations <= patience:
+            return ""
         return "diverged" if watch.blow_ups else "stalled"
 
     def response(self, equations: Equations) -> float:
@@ -298,7 +302,7 @@ class Descent(Record):
         s = new.at.unknown - old.at.unknown
         along_u, along_g, old_g = torch.cat([new.duals @ s, old.duals[1:] @ s]).tolist()
         slope = along_u - (step.multiplier + step.penalty * new.miss) * along_g
-        if step.length < _SHORT * old.norm:
+        if step.length <= _SHORT * old.norm:
             accepted = slope < -0.9 * step.slope and new.residual < _GROWTH * old.residual
             accepted |= new.residual < _ROUNDING * equations.problem.rounding
         else:
@@ -333,7 +337,11 @@ class Descent(Record):
         shift = multiplier - iterate.multiplier
         s, pull = (pair[0].addcmul(shift, pair[1]) for pair in (images, rows))
         dual = metric(s[None])[0]
-        square, curvature, chosen = torch.stack([s @ dual, pull @ dual, multiplier]).tolist()
+        products = s @ dual, pull @ dual, at.unknown @ dual, multiplier
+        square, curvature, along, chosen = torch.stack(products).tolist()
+        if iterate.norm**2 + 2 * along + square < (_VANISHING * iterate.norm) ** 2:
+            self.trial, self.step = torch.zeros_like(s), None
+            return
         if not (curvature > 0 and square > 0) and len(self.inverse.steps):
             # The metric has changed so much since the pairs were taken that H is indefinite.
             self.inverse = InverseHessian.identity(s)

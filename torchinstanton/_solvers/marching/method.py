@@ -42,7 +42,7 @@ _COARSE_ERROR, _COARSE_RESIDUAL = 3e-3, 3e-3
 # they correct the action, so they must be more recent, and wait for a step that is this short.
 _COARSE_REVIEW, _FINE_REVIEW, _SETTLING = 0.25, 2e-3, 1e-2
 # The shares of the tolerance for the mesh and for the iteration.
-_FOR_MESH, _FOR_ITERATION = 0.7, 0.2
+_FOR_MESH, _FOR_ITERATION = 0.8, 0.2
 # An event's level may be missed by so many tolerances, in terms of the action that this is worth.
 _MISS = 10
 # The push off a saddle, as a share of the unknown.
@@ -224,7 +224,7 @@ def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate) -> st
     assert state.review is not None
     # Far from the solution the horizon says little, and only the steps themselves are judged.
     near = iterate.residual < 10 * _COARSE_RESIDUAL
-    review = replace(state.review, left=1.0, horizon=state.review.horizon * near)
+    review = replace(state.review, left=1.0, factor=1.0, horizon=state.review.horizon * near)
     allowed = _COARSE_ERROR * (1 if near else 3)
     if not review.error <= allowed:
         return _remesh(
@@ -301,7 +301,9 @@ def _remesh(state: MarchingState, old: RungeKutta, edges: Tensor, counts: list[i
         )
         return old.join(moved.unflatten(1, (len(p), -1)).transpose(0, 1), noise)
 
+    watch = state.descent.watch if state.phase == COARSE else Watch()
     state.descent = state.descent.moved(transfer(_carried(state.descent)[None])[0], transfer)
+    state.descent.watch = watch
     state.edges, state.counts, state.review, state.travelled = edges, counts, None, math.inf
     return "running"
 

@@ -29,7 +29,13 @@ class Value:
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """A call whose tensors are `Value`s. It changes those in `written` in place."""
+    """A call whose tensors are `Value`s.
+
+    Attributes:
+        written: The values that it changes in place.
+        unpacked: Whether it returns a sequence.
+        pure: Whether no operation ever changes its inputs or results, so that it may be rewritten.
+    """
 
     name: str
     function: Callable[..., Any]
@@ -38,6 +44,7 @@ class Operation:
     results: list[Value]
     written: Sequence[Value] = ()
     unpacked: bool = False
+    pure: bool = True
 
     @property
     def inputs(self) -> list[Value]:

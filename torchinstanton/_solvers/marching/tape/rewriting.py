@@ -35,7 +35,7 @@ def simplified(operations: list[Operation], inputs: list[Value]) -> list[Operati
         ):
             raise UnrecordableError
         if rewritten:
-            operation = replace(operation, name="")
+            operation = replace(operation, pure=False)
         elif operation.name in _COPIES and _layout(operation.args[0]) == _layout(results[0]):
             operation = Operation("same", _same, operation.args[:1], {}, results)
         varying.update(results)
@@ -61,7 +61,7 @@ def with_cheap_transforms(operations: list[Operation]) -> list[Operation]:
     kept = []
     for operation in operations:
         source, result = operation.args[0] if operation.args else None, operation.results[0]
-        inverse = inverses.get(source) if isinstance(source, Value) else None
+        inverse = inverses.get(source) if isinstance(source, Value) and operation.pure else None
         if inverse and operation.name in (*_COPIES, "same"):
             if result.sample.dtype == operation.args[0].sample.dtype:
                 inverses[result] = inverse
@@ -71,10 +71,10 @@ def with_cheap_transforms(operations: list[Operation]) -> list[Operation]:
             points = [field.shape[axis] for axis in axes]
             scale = math.prod(points) ** (1 - forward - _NORMALISATIONS[operation.args[2]])
             arguments = source, axes, points, scale
-            operation = Operation("", _transform, arguments, {}, [result])
-            if not forward:
+            operation = Operation("", _transform, arguments, {}, [result], pure=operation.pure)
+            if not forward and operation.pure:
                 inverses[result] = operation
-            elif inverse and inverse.args[2] == points:
+            elif forward and inverse and inverse.args[2] == points:
                 scale, modes = scale * inverse.args[3], inverse.args[0]
                 # The pair is the identity only on modes with the symmetry of a real field.
                 if modes.sample.numel() == result.sample.numel() and _agree(
@@ -137,7 +137,7 @@ def fused(
     kept = []
     for operation in operations:
         result, terms = operation.results[0], _linear_terms(operation, varying)
-        if operation.name == "mul" and not terms:
+        if operation.name == "mul" and operation.pure and not terms:
             # The gradient of a square has the same product twice.
             first = products.setdefault(operation.args, result)
             terms = [] if first is result else [(first, 1)]
@@ -170,7 +170,7 @@ def _linear_terms(operation: Operation, varying: set[Value]) -> list[tuple[Value
             return []
         constants = (v.sample if isinstance(v, Value) else v for v in factors if v not in varying)
         terms.append((found[0], math.prod(constants)))
-    return terms if like.is_floating_point() or like.is_complex() else []
+    return terms if operation.pure and (like.is_floating_point() or like.is_complex()) else []
 
 
 def _multiply_adds(total: dict[Value, Any], result: Value) -> list[Operation]:
