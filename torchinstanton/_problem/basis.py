@@ -162,7 +162,8 @@ class FourierBasis(Basis):
 
     def _mix(self, matrices: Tensor, modes: Tensor) -> Tensor:
         modes = modes.unflatten(-1, (self.channels, -1))
-        return torch.einsum("kij,...jk->...ik", matrices.to(modes.dtype), modes).flatten(-2)
+        dtype = torch.promote_types(matrices.dtype, modes.dtype)
+        return torch.einsum("kij,...jk->...ik", matrices.to(dtype), modes.to(dtype)).flatten(-2)
 
 
 def _product(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -129,7 +129,8 @@ class Marching(Method[MarchingState]):
             detail = f"It has {sum(state.counts)} steps over a time of {-state.edges[0]:.3g}."
         if iterate is None:
             return Progress(0.0, 1.0, nodes, phase, status, detail)
-        return Progress(_action(state, iterate), iterate.residual, nodes, phase, status, detail)
+        error = _error(problem, state, iterate)
+        return Progress(_action(state, iterate), iterate.residual, nodes, phase, status, detail, error)
 
     def finish(self, problem: Problem, state: MarchingState) -> Solution:
         iterate, grids = state.descent.iterate, _grids(problem, state)
@@ -149,10 +150,7 @@ class Marching(Method[MarchingState]):
 
         x, p = problem.space.chunked(physical, at.y, at.adjoints.transpose(0, 1))
         weights = torch.nn.functional.pad(Mesh(at.edges, POINTS).weights.flatten(), (1, 1))
-        error = math.inf
-        if state.review is not None and level == state.level == 0:
-            error = state.review.error + _unconverged(problem, state.descent, iterate)
-        action = _action(state, iterate)
+        action, error = _action(state, iterate), _error(problem, state, iterate)
         return Solution(
             x, p, at.t.clone(), weights, action, iterate.multiplier, error, edges=at.edges
         )
@@ -166,6 +164,13 @@ def _grids(problem: Problem, state: MarchingState) -> Grids:
 
 def _action(state: MarchingState, iterate: Iterate) -> float:
     return iterate.action + (state.review.correction if state.review else 0.0)
+
+
+def _error(problem: Problem, state: MarchingState, iterate: Iterate) -> float:
+    """Returns the relative error of the action. It is unknown on a coarse grid or a new mesh."""
+    if state.review is None or state.level or state.iterate_level:
+        return math.inf
+    return state.review.error + _unconverged(problem, state.descent, iterate)
 
 
 def _distance(descent: Descent, iterate: Iterate) -> float:

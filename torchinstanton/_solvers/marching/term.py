@@ -6,6 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ..._deadline import check_deadline
 from ..._problem.autodiff import pull_back
 from .modes import Modes
 from .tape import Tape, UnrecordableError, differentiated
@@ -96,10 +97,12 @@ class _Taped(Term):
         self.size = tape.size // batch
 
     def evaluate(self, y: Tensor, t: Tensor, p: Tensor, remember: bool = False) -> Sequence[Tensor]:
+        check_deadline()
         return self._tape.forward(y, t, p)
 
     def remember(self, y: Tensor, t: Tensor, p: Tensor) -> Sequence[Tensor]:
         return self._tape.remember(y, t, p)
 
     def transpose(self, remembered: Sequence[Tensor], c: Tensor, q: Tensor) -> Tensor:
+        check_deadline()
         return self._tape.backward(q, c, *remembered)[0]
