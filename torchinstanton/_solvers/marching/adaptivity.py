@@ -23,7 +23,7 @@ from ..._record import Record
 from .descent import Iterate
 from .modes import Modes
 from .runge_kutta import Marched, RungeKutta
-from .steps import FEWEST_STEPS, POINTS
+from .steps import FEWEST_STEPS, POINTS, Steps
 
 # Of the sum of the moduli of the changes, the corrected action of an event keeps less than this
 # share, as long as the order is above 2.7. Stiff modes can lower it to 3.
@@ -36,6 +36,8 @@ _SHARES = 0.45, 0.35, 0.05
 # No interval gets more than so many times its steps at once, since they may be far too long for
 # their order to show.
 _MOST_GROWTH = 4
+# After a blow-up, steps are shortened by this factor.
+_SHORTER = 1.5
 # Intervals grow by this ratio with their distance from the end.
 _RATIO = 3.0
 # The linearised action decays like exp(−2·rate·t), so the earlier half of so many relaxation times
@@ -130,7 +132,7 @@ def refined(
     rough = (errors.cumsum(0) > for_forcing)[order.argsort()]
     if wanted.equal(number) and not rough.any() and found.horizon <= for_horizon:
         wanted[found.steps.argmax()] += 1
-    edges, counts = divided(edges, wanted, rough)
+    edges, counts = _divided(edges, wanted, rough)
     if found.horizon > for_horizon:
         # Along a neutral mode the missing action falls like a power of the time, about its square.
         factor = min(max(math.sqrt(found.horizon / for_horizon), 2), 16)
@@ -139,7 +141,16 @@ def refined(
     return edges, counts
 
 
-def divided(
+def stabilised(steps: Steps, unstable: int) -> tuple[Tensor, list[int]]:
+    """Returns a mesh whose steps, from shortly before the `unstable` one on, are all shorter than it."""
+    edges, first = steps.mesh.edges, steps.interval[max(unstable - FEWEST_STEPS, 0)]
+    later = torch.arange(len(steps.counts), device=edges.device) >= first
+    wanted = (steps.mesh.widths * _SHORTER / steps.h[unstable] - 1e-9).ceil() * later
+    counts = edges.new_tensor(steps.counts)
+    return _divided(edges, wanted.clamp(counts, _MOST_GROWTH * counts))
+
+
+def _divided(
     edges: Tensor, counts: Tensor, halve: Tensor | bool = False
 ) -> tuple[Tensor, list[int]]:
     """Cuts intervals so that none has more than about the root of all steps, nor are there more."""

@@ -7,9 +7,8 @@ modes can take over the unknown and the quasi-Newton pairs as they are.
 import torch
 from torch import Tensor
 
-from ..._problem.coarse import Transfer, coarsen
+from ..._problem.coarse import Transfer, coarsen, share_needed
 from ..._problem.problem import Problem
-from ..._problem.resolution import unresolved_share
 from .descent import Iterate
 from .modes import modes_of
 from .runge_kutta import RungeKutta
@@ -61,12 +60,13 @@ class Grids:
         transfer = Transfer(self.points(min(source, target)), self.points(max(source, target)))
         return (transfer.prolong if source > target else transfer.restrict)(rows, dual)
 
-    def unresolved(self, level: int, iterate: Iterate) -> float:
-        """Returns the share of the shortest waves in the last states, or 0 if it is tiny."""
-        modes, at, late = self.term(level).modes, iterate.at, slice(-8, None, 2)
-        y, g = at.y[late].to(modes.zero), at.adjoints[0, late].to(modes.zero)
-        p = modes.basis.from_modes(g, True)
-        return unresolved_share(modes.problem, at.t[late], modes.states(y), p) or 0.0
+    def needed(self, level: int, iterate: Iterate, error: float) -> float:
+        """Returns the share of a level's points on each axis that leaves this error in the action."""
+        modes, at = self.term(level).modes, iterate.at
+        late = slice(len(at.y) // 2, None, max(len(at.y) // 12, 1))
+        y, g = (torch.cat([rows[late], rows[-1:]]).to(modes.zero) for rows in (at.y, at.adjoints[0]))
+        x, p = modes.basis.from_modes(y), modes.basis.from_modes(g, True)
+        return share_needed(modes.problem.space, x, p, error)
 
     def _coarsened(self, level: int) -> Term | None:
         """Returns the term on a level, if the unknown means the same there."""

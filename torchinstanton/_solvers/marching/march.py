@@ -20,6 +20,8 @@ from .term import Term
 
 # A march whose stages fit in this is not cut into segments.
 KEPT_BYTES = 2**27
+# The norm of a state that is blowing up grows by more than this from step to step.
+_SOUND_GROWTH = 2.0
 
 
 class Keep(Enum):
@@ -75,6 +77,16 @@ class March:
             y = self._forward(span, y, Keep.NOTHING).states[-1]
         self._segment = self._forward(final, y, Keep.GRAPH if whole else Keep.ARGUMENTS)
         self.last = self._segment.states[-1]
+
+    def last_sound_step(self) -> int:
+        """Returns the step from which on the state has grown without bound, as far as is known."""
+        places = [span.start for span, _ in self._checkpoints]
+        places += range(self._segment.span.start, len(self.steps) + 1)
+        states = [y for _, y in self._checkpoints] + self._segment.states
+        sizes = torch.stack([as_real(y).norm() for y in states]).nan_to_num(math.inf, math.inf)
+        # A state that starts from zero may grow by any factor, so the search goes from the end.
+        sound = (sizes[1:] <= _SOUND_GROWTH * sizes[:-1]) & sizes[1:].isfinite()
+        return places[int((sound * torch.arange(len(sound), device=sound.device)).argmax())]
 
     def backward(self, end: Tensor) -> Iterator[tuple[Segment, list[Tensor]]]:
         """Yields the segments, last first, and each adjoint on them as `(nodes, batch, modes)`.

@@ -20,7 +20,7 @@ from torch import Tensor
 from ..._discretisation.interpolation import interpolate
 from ..._discretisation.mesh import Mesh
 from ..._discretisation.path import Path
-from ..._linalg.lbfgs import PAIRS_BYTES
+from ..._linalg.lbfgs import PAIRS_BYTES, InverseHessian
 from ..._problem.problem import Problem
 from ..._record import Record
 from ..method import Guess, Method, Progress, Solution
@@ -49,8 +49,10 @@ _MISS = 10
 _PUSH = 0.2
 # A step up to this share of the unknown is taken on a new mesh without a test.
 _SAFE_STEP = 0.02
-# A coarse grid is left at once if this share of the spectrum is in its shortest waves.
-_UNRESOLVED = 0.02
+# A coarse grid is left at once if this error would take so many times its points on each axis.
+_GRID_ERROR, _FINER = 1e-2, 1.5
+# A larger residual shows a coarser grid to be misleading, and phase 1 begins again.
+_LOST = 0.1
 _PATIENCE, _MOST_STEPS, _MOST_DECADES = 80, 2**14, 15
 # The states that the result and two iterates take for each of a few dozen nodes, and all others.
 _STATES = 300
@@ -65,6 +67,7 @@ class MarchingState(Record):
         review: The errors of this mesh on this grid, if they have been measured.
         travelled: The relative change of the unknown since then.
         saddle: The action plus the cost at the last saddle that was left.
+        tested: The level of the last test for a minimum.
     """
 
     edges: Tensor
@@ -76,6 +79,7 @@ class MarchingState(Record):
     review: adaptivity.Review | None = None
     travelled: float = math.inf
     saddle: float = math.inf
+    tested: int = 0
     grids: Grids | None = field(default=None, init=False)
 
 
@@ -205,19 +209,17 @@ def _iterate(state: MarchingState, grids: Grids, equations: RungeKutta, tol: flo
     if outcome == "blown up":
         state.travelled = math.inf
         # The forcing has been cut back once. If that was not enough, the steps are too long.
-        if descent.step is not None and (descent.rejections % 3 or not (old and old.norm)):
+        if descent.step is not None and (descent.rejections % 2 or not (old and old.norm)):
             return "running"
-        doubled = adaptivity.divided(
-            state.edges, (1.5 * state.edges.new_tensor(state.counts)).ceil()
-        )
-        return _remesh(state, equations, *doubled).replace("unresolved", "diverged")
+        mesh = adaptivity.stabilised(equations.steps, equations.unstable)
+        return _remesh(state, equations, *mesh).replace("unresolved", "diverged")
     iterate = descent.iterate
     assert iterate is not None
     state.iterate_level, state.travelled = state.level, state.travelled + stride
     if equations.estimate:
         response = 1.0 if equations.problem.end.constrained else descent.response(equations)
         state.review, state.travelled = adaptivity.review(equations, iterate, response), 0.0
-        if state.level and grids.unresolved(state.level, iterate) > _UNRESOLVED:
+        if state.level and grids.needed(state.level, iterate, _GRID_ERROR) > _FINER:
             _move_up(state, state.level - 1)
             return "running"
     if state.phase == COARSE:
@@ -249,7 +251,7 @@ def _test(state: MarchingState, equations: RungeKutta, tol: float) -> str:
     lower = objective < state.saddle - _COARSE_RESIDUAL**2 * iterate.energy
     direction = unstable_direction(equations, iterate) if lower and iterate.norm else None
     if direction is None:
-        state.phase, state.travelled = REFINEMENT, math.inf
+        state.phase, state.travelled, state.tested = REFINEMENT, math.inf, state.level
         return _refine_mesh(state, equations, tol) or "running"
     pushed = iterate.at.unknown + _PUSH * iterate.norm * direction
     state.descent = replace(descent, trial=pushed, step=None, watch=Watch(), radius=math.inf)
@@ -269,6 +271,10 @@ def _refine_mesh(state: MarchingState, equations: RungeKutta, tol: float) -> str
 def _refine(
     state: MarchingState, grids: Grids, equations: RungeKutta, iterate: Iterate, tol: float
 ) -> str:
+    if iterate.residual > _LOST and state.iterate_level < state.tested:
+        state.phase, state.travelled, state.saddle = COARSE, math.inf, math.inf
+        state.descent.inverse = InverseHessian.identity(iterate.at.unknown)
+        return "running"
     if state.review is None or state.travelled > _FINE_REVIEW:
         return "running"
     # The mesh is refined once its error outweighs that of the iteration.
@@ -279,7 +285,7 @@ def _refine(
     settled = _unconverged(equations.problem, state.descent, iterate) <= _FOR_ITERATION * tol
     met = abs(iterate.multiplier * iterate.miss) <= _MISS * tol * iterate.energy
     if state.level:
-        resolved = not grids.unresolved(state.level, iterate)
+        resolved = grids.needed(state.level, iterate, tol) < 1
         _move_up(state, 0 if resolved else state.level - 1)
         return "running"
     return "converged" if settled and met else "running"

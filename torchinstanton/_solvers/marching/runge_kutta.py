@@ -55,11 +55,13 @@ class RungeKutta(Equations):
 
     Attributes:
         estimate: Whether `evaluate` also measures the local errors.
+        unstable: The step at which the last march that blew up began to do so.
     """
 
     def __init__(self, steps: Steps) -> None:
         super().__init__(steps.term.modes, steps.mesh.times.flatten())
         self.steps, self.mesh, self.estimate = steps, steps.mesh, False
+        self.unstable = 0
         first, last = self.mesh.edges[:1], self.mesh.edges[-1:]
         self._nodes = torch.cat([first, self.times, last])
         self._stencils = stencils(torch.cat([steps.t[:, 0], last]), self._nodes, _DEGREE)
@@ -71,6 +73,7 @@ class RungeKutta(Equations):
         modes, steps, (p, noise) = self.modes, self.steps, self.split(unknown[None])
         march = March(steps, self.first_state(noise), p)
         if not march.last.isfinite().all():
+            self.unstable = march.last_sound_step()
             return None
         value, slope = self.problem.end.observe(modes.states(march.last))
         energy = (
