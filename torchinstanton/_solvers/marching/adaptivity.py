@@ -18,9 +18,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._discretisation.exponential import KROGSTAD
 from ..._discretisation.mesh import graded, prolonged, split
+from ..._linalg.real import as_real
 from ..._record import Record
-from .descent import Iterate
+from .descent import Evaluation, Iterate
 from .modes import Modes
 from .runge_kutta import Marched, RungeKutta
 from .steps import FEWEST_STEPS, POINTS, Steps
@@ -36,6 +38,8 @@ _SHARES = 0.45, 0.35, 0.05
 # No interval gets more than so many times its steps at once, since they may be far too long for
 # their order to show.
 _MOST_GROWTH = 4
+# Steps of this many times their length must not amplify any perturbation by more than this.
+_MARGIN, _UNSTABLE, _POWER_ITERATIONS = 1.15, 1.8, 4
 # After a blow-up, steps are shortened by this factor.
 _SHORTER = 1.5
 # Intervals grow by this ratio with their distance from the end.
@@ -117,22 +121,22 @@ def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
 
 
 def refined(
-    edges: Tensor, counts: list[int], found: Review, allowed: float
+    edges: Tensor, counts: list[int], found: Review, allowed: float, fewest: list[int]
 ) -> tuple[Tensor, list[int]]:
-    """Returns a finer mesh, whose errors should be within `allowed`."""
+    """Returns a finer mesh, whose errors should be within `allowed`, with at least the `fewest` steps."""
     for_steps, for_forcing, for_horizon = (share * allowed / found.factor for share in _SHARES)
     number = edges.new_tensor(counts)
     # An interval's error falls like its steps to the fourth. This spends the fewest in all.
     need = (found.left * found.steps.nan_to_num(1e9, 1e9) * number**4) ** (1 / 5)
     wanted = (
-        (need * (need.sum() / for_steps) ** (1 / 4)).round().clamp(number, _MOST_GROWTH * number)
+        (need * (need.sum() / for_steps) ** (1 / 4)).round().clamp(edges.new_tensor(fewest), _MOST_GROWTH * number)
     )
     # The smoothest intervals stay whole, as long as their errors add up to no more than is allowed.
     errors, order = found.forcing.sort()
     rough = (errors.cumsum(0) > for_forcing)[order.argsort()]
     if wanted.equal(number) and not rough.any() and found.horizon <= for_horizon:
         wanted[found.steps.argmax()] += 1
-    edges, counts = _divided(edges, wanted, rough)
+    edges, counts = divided(edges, wanted, rough)
     if found.horizon > for_horizon:
         # Along a neutral mode the missing action falls like a power of the time, about its square.
         factor = min(max(math.sqrt(found.horizon / for_horizon), 2), 16)
@@ -141,16 +145,43 @@ def refined(
     return edges, counts
 
 
+def stable_counts(equations: RungeKutta, at: Evaluation) -> Tensor:
+    """Returns the steps that each interval needs so that no perturbation of the path grows fast.
+
+    A symmetric path does not excite all modes, so its errors do not show that they are unstable.
+    Rounding errors and the test for a minimum do excite them. The growth is found by power
+    iteration with a somewhat longer step, and with the Jacobian frozen late in the interval.
+    """
+    steps, modes, term = equations.steps, equations.modes, equations.steps.term
+    late = slice(POINTS - 1, None, POINTS)
+    counts, space = at.t.new_tensor(steps.counts), equations.problem.space
+
+    def growth(h: Tensor, t: Tensor, p: Tensor, y: Tensor) -> tuple[Tensor]:
+        graph = term.remember(y.to(modes.zero), t, p)
+        weights = [weight.conj_physical() for weight in steps.tabulate(h)]
+        q = modes.basis.to_modes(space.random(len(y), space.size), True)
+        for _ in range(_POWER_ITERATIONS):
+            q = q / as_real(q).norm(dim=1, keepdim=True).clamp(min=1e-300)
+            q = KROGSTAD.adjoint_step(weights, q, lambda _, q: term.transpose(graph, 0 * t, q))
+        return (as_real(q).norm(dim=1),)
+
+    h, p = _MARGIN * steps.mesh.widths / counts, equations.split(at.unknown[None])[0][0]
+    (factors,) = space.chunked(growth, h, equations.times[late], p[late], at.y[1:-1][late])
+    # Beyond its limit, a step of fourth order amplifies like the fourth power of its length.
+    more = (_MARGIN * factors.nan_to_num(math.inf) ** (1 / 4)).clamp(max=_MOST_GROWTH)
+    return torch.where(factors > _UNSTABLE, (counts * more).ceil(), counts)
+
+
 def stabilised(steps: Steps, unstable: int) -> tuple[Tensor, list[int]]:
-    """Returns a mesh whose steps, from shortly before the `unstable` one on, are all shorter than it."""
+    """Returns a mesh whose steps are shorter than the `unstable` one, from just before it on."""
     edges, first = steps.mesh.edges, steps.interval[max(unstable - FEWEST_STEPS, 0)]
     later = torch.arange(len(steps.counts), device=edges.device) >= first
     wanted = (steps.mesh.widths * _SHORTER / steps.h[unstable] - 1e-9).ceil() * later
     counts = edges.new_tensor(steps.counts)
-    return _divided(edges, wanted.clamp(counts, _MOST_GROWTH * counts))
+    return divided(edges, wanted.clamp(counts, _MOST_GROWTH * counts))
 
 
-def _divided(
+def divided(
     edges: Tensor, counts: Tensor, halve: Tensor | bool = False
 ) -> tuple[Tensor, list[int]]:
     """Cuts intervals so that none has more than about the root of all steps, nor are there more."""

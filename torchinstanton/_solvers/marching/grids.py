@@ -61,7 +61,7 @@ class Grids:
         return (transfer.prolong if source > target else transfer.restrict)(rows, dual)
 
     def needed(self, level: int, iterate: Iterate, error: float) -> float:
-        """Returns the share of a level's points on each axis that leaves this error in the action."""
+        """Returns the share of a level's points on each axis that this error of the action needs."""
         modes, at = self.term(level).modes, iterate.at
         late = slice(len(at.y) // 2, None, max(len(at.y) // 12, 1))
         y, g = (torch.cat([rows[late], rows[-1:]]).to(modes.zero) for rows in (at.y, at.adjoints[0]))

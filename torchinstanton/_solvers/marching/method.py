@@ -199,7 +199,7 @@ def _iterate(state: MarchingState, grids: Grids, equations: RungeKutta, tol: flo
         equations.estimate = state.travelled + stride > _FINE_REVIEW and (
             stride < _SETTLING or not (old and old.norm)
         )
-    outcome = descent.advance(equations)
+    trial, outcome = descent.trial, descent.advance(equations)
     failure = outcome if outcome in ("unreachable", "diverged") else descent.failure(_PATIENCE)
     if failure and state.level:
         _move_up(state, state.level - 1)
@@ -211,6 +211,9 @@ def _iterate(state: MarchingState, grids: Grids, equations: RungeKutta, tol: flo
         # The forcing has been cut back once. If that was not enough, the steps are too long.
         if descent.step is not None and (descent.rejections % 2 or not (old and old.norm)):
             return "running"
+        if state.iterate_level != state.level and old is not None:
+            # This forcing was sound on the coarser grid, so only the steps are at fault.
+            descent.trial = trial
         mesh = adaptivity.stabilised(equations.steps, equations.unstable)
         return _remesh(state, equations, *mesh).replace("unresolved", "diverged")
     iterate = descent.iterate
@@ -229,14 +232,17 @@ def _iterate(state: MarchingState, grids: Grids, equations: RungeKutta, tol: flo
 
 def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate) -> str:
     assert state.review is not None
+    counts = state.counts
+    if equations.estimate and iterate.norm:
+        counts = adaptivity.stable_counts(equations, iterate.at).long().tolist()
     # Far from the solution the horizon says little, and only the steps themselves are judged.
     near = iterate.residual < 10 * _COARSE_RESIDUAL
     review = replace(state.review, left=1.0, factor=1.0, horizon=state.review.horizon * near)
     allowed = _COARSE_ERROR * (1 if near else 3)
     if not review.error <= allowed:
-        return _remesh(
-            state, equations, *adaptivity.refined(state.edges, state.counts, review, allowed)
-        )
+        return _remesh(state, equations, *adaptivity.refined(state.edges, state.counts, review, allowed, counts))
+    if counts != state.counts:
+        return _remesh(state, equations, *adaptivity.divided(state.edges, state.edges.new_tensor(counts)))
     if iterate.residual <= _COARSE_RESIDUAL:
         state.phase = TEST
     return "running"
@@ -264,7 +270,7 @@ def _refine_mesh(state: MarchingState, equations: RungeKutta, tol: float) -> str
     assert state.review is not None
     if state.review.error <= _FOR_MESH * tol:
         return ""
-    mesh = adaptivity.refined(state.edges, state.counts, state.review, _FOR_MESH * tol)
+    mesh = adaptivity.refined(state.edges, state.counts, state.review, _FOR_MESH * tol, state.counts)
     return _remesh(state, equations, *mesh)
 
 
