@@ -123,13 +123,15 @@ def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
 def refined(
     edges: Tensor, counts: list[int], found: Review, allowed: float, fewest: list[int]
 ) -> tuple[Tensor, list[int]]:
-    """Returns a finer mesh, whose errors should be within `allowed`, with at least the `fewest` steps."""
+    """Returns a mesh of at least the `fewest` steps, whose errors should be within `allowed`."""
     for_steps, for_forcing, for_horizon = (share * allowed / found.factor for share in _SHARES)
     number = edges.new_tensor(counts)
     # An interval's error falls like its steps to the fourth. This spends the fewest in all.
     need = (found.left * found.steps.nan_to_num(1e9, 1e9) * number**4) ** (1 / 5)
     wanted = (
-        (need * (need.sum() / for_steps) ** (1 / 4)).round().clamp(edges.new_tensor(fewest), _MOST_GROWTH * number)
+        (need * (need.sum() / for_steps) ** (1 / 4))
+        .round()
+        .clamp(edges.new_tensor(fewest), _MOST_GROWTH * number)
     )
     # The smoothest intervals stay whole, as long as their errors add up to no more than is allowed.
     errors, order = found.forcing.sort()

@@ -61,10 +61,12 @@ class Grids:
         return (transfer.prolong if source > target else transfer.restrict)(rows, dual)
 
     def needed(self, level: int, iterate: Iterate, error: float) -> float:
-        """Returns the share of a level's points on each axis that this error of the action needs."""
+        """Returns the share of a level's points on an axis that this error of the action needs."""
         modes, at = self.term(level).modes, iterate.at
         late = slice(len(at.y) // 2, None, max(len(at.y) // 12, 1))
-        y, g = (torch.cat([rows[late], rows[-1:]]).to(modes.zero) for rows in (at.y, at.adjoints[0]))
+        y, g = (
+            torch.cat([rows[late], rows[-1:]]).to(modes.zero) for rows in (at.y, at.adjoints[0])
+        )
         x, p = modes.basis.from_modes(y), modes.basis.from_modes(g, True)
         return share_needed(modes.problem.space, x, p, error)
 

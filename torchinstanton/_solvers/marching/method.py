@@ -134,7 +134,9 @@ class Marching(Method[MarchingState]):
         if iterate is None:
             return Progress(0.0, 1.0, nodes, phase, status, detail)
         error = _error(problem, state, iterate)
-        return Progress(_action(state, iterate), iterate.residual, nodes, phase, status, detail, error)
+        return Progress(
+            _action(state, iterate), iterate.residual, nodes, phase, status, detail, error
+        )
 
     def finish(self, problem: Problem, state: MarchingState) -> Solution:
         iterate, grids = state.descent.iterate, _grids(problem, state)
@@ -240,9 +242,15 @@ def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate) -> st
     review = replace(state.review, left=1.0, factor=1.0, horizon=state.review.horizon * near)
     allowed = _COARSE_ERROR * (1 if near else 3)
     if not review.error <= allowed:
-        return _remesh(state, equations, *adaptivity.refined(state.edges, state.counts, review, allowed, counts))
+        return _remesh(
+            state,
+            equations,
+            *adaptivity.refined(state.edges, state.counts, review, allowed, counts),
+        )
     if counts != state.counts:
-        return _remesh(state, equations, *adaptivity.divided(state.edges, state.edges.new_tensor(counts)))
+        return _remesh(
+            state, equations, *adaptivity.divided(state.edges, state.edges.new_tensor(counts))
+        )
     if iterate.residual <= _COARSE_RESIDUAL:
         state.phase = TEST
     return "running"
@@ -270,7 +278,9 @@ def _refine_mesh(state: MarchingState, equations: RungeKutta, tol: float) -> str
     assert state.review is not None
     if state.review.error <= _FOR_MESH * tol:
         return ""
-    mesh = adaptivity.refined(state.edges, state.counts, state.review, _FOR_MESH * tol, state.counts)
+    mesh = adaptivity.refined(
+        state.edges, state.counts, state.review, _FOR_MESH * tol, state.counts
+    )
     return _remesh(state, equations, *mesh)
 
 
