@@ -64,7 +64,7 @@ class ForwardBackward(Method[State]):
     """The solver.
 
     Args:
-        budget: It stalls once the continuation, or one level, is set to take more iterations.
+        budget: It stalls once the continuation is set to take more iterations than this.
     """
 
     default_iterations = 5000
@@ -111,7 +111,8 @@ class ForwardBackward(Method[State]):
             mixed = state.acceleration.step(state.modes, image, difference)
             state.modes = mixed if state.strength else image
             # A quarter of the budget is free, and the continuation must earn the rest.
-            if state.iterations > self.budget * (1 + 3 * state.strength) / 4 and residual < _USEFUL:
+            allowed = self.budget * (1 + 3 * state.strength) / 4
+            if state.continuation and state.iterations > allowed and residual < _USEFUL:
                 state.hand_over(problem, state.path(problem))
                 verdict = _TOO_STRONG
             elif converged:
@@ -134,7 +135,6 @@ class ForwardBackward(Method[State]):
         if pushed := state.stability.test(equations, state.modes, state.multiplier, rough):
             state.hand_over(problem, pushed)
             return "stalled", "The path that it leads to is a saddle of the action."
-        state.iterations = 0
         if state.continuation:
             state.continuation = None
             state.move(problem, level.edges, POINTS, _ROOM * control.accuracy)
@@ -194,6 +194,8 @@ def _retreat(problem: Problem, state: State) -> tuple[str, str]:
     modes = None
     if state.continuation:
         modes = state.continuation.retreat(state.acceleration.residuals[0])
+    elif state.acceleration.residuals[-1] < _USEFUL and state.action:
+        state.hand_over(problem, state.path(problem))
     elif state.guessed:
         state.level, modes = _linear_solution(problem, state.level.edges)
         state.continuation, state.stability = Continuation(), Stability()

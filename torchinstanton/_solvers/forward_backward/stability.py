@@ -22,7 +22,7 @@ from .acceleration import unit_scales
 from .equations import Equations
 
 # Beyond this many steps or bytes, the second variation is the cheaper test.
-_MOST_STEPS, _MOST_BYTES = 80, 2**29
+_MOST_STEPS, _MOST_BYTES = 150, 2**29
 # A rough path leaves this doubt in an eigenvalue of M, and that in one of the second variation.
 _MAP_DOUBT, _ROUGH_DOUBT = 0.1, 0.03
 # The doubt on an accurate path. A symmetry gives the eigenvalue 1, and does no harm.

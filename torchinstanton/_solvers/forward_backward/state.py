@@ -26,7 +26,7 @@ class ForwardBackwardState(Record):
         continuation: It is None once the continuation has ended, or if a guess has replaced it.
         guessed: Whether the iterate descends from a guess.
         error: What the iteration had left in the action at the last review.
-        iterations: Those of the continuation, or after it those on the present level.
+        iterations: Their number since the continuation began.
         lead: Where another solver should go on, after this one has stalled.
     """
 
