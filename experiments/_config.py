@@ -166,7 +166,8 @@ def _start(
     """The start, and the shape of its states."""
 
     def state(spec: Any, key: str) -> Tensor:
-        values = _state(spec, key, model.grid.points if model.grid else ())
+        points = model.grid.points if model.grid else ()
+        values = _state(spec, key, (*getattr(model, "_channels", ()), *points))
         return values.to(device, dtype.to_complex() if values.is_complex() else dtype)
 
     if not isinstance(spec, dict):

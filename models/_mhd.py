@@ -31,6 +31,8 @@ class MHD2D(SpectralModel):
     `magnetic_forcing` times this. See Biskamp, Magnetohydrodynamic Turbulence (2003), chapter 8.
     """
 
+    _channels = (2,)
+
     def __init__(
         self,
         points: int = 64,

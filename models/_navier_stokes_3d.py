@@ -32,6 +32,8 @@ class NavierStokes3D(SpectralModel):
     2e-4. See Schorlepp, Grafke, May and Grauer, arXiv:2107.06153.
     """
 
+    _channels = (3,)
+
     def __init__(self, points: int = 32, viscosity: float = 1.0, cutoff: float = 4.1) -> None:
         require_points(points, 4)
         require_positive(viscosity=viscosity, cutoff=cutoff)

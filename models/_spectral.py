@@ -63,6 +63,8 @@ class SpectralModel(Model):
     """
 
     grid: Grid
+    # The axes of a state before those of the grid.
+    _channels: tuple[int, ...] = ()
 
     def __init__(self, covariance: Spectrum | float | list[float], grid: Grid) -> None:
         super().__init__(None, covariance, grid=grid)
