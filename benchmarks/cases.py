@@ -102,7 +102,7 @@ CASES = [
     _burgers("sweep-16384", "sweep", -10, 2048, Solver("NumPy", 2, 16384), steps=16384),
     *(Case(f"navier-stokes-{n}", "2d", "navier_stokes", {"points": n}) for n in (64, 128)),
     Case("vorticity-80", "2d", "navier_stokes", _VORTEX),
-    Case("mhd", "2d", "mhd", {"points": 48, "value": 40}),
+    Case("mhd", "2d", "mhd", {"points": 48, "value": 2}),
     _box("3d-strain-16", 16, "strain", -15, 6215.319, 16),
     _box("3d-strain-32", 32, "strain", -15, 6130.702, 24),
     _box("3d-vorticity-32", 32, "vorticity", 40, 10602.05, 24),

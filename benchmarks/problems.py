@@ -48,7 +48,7 @@ def navier_stokes_3d(points: int, observable: str, value: float) -> Arguments:
 
 
 def mhd(points: int, value: float) -> Arguments:
-    model = models.MHD2D(points)
+    model = models.MHD2D(points, magnetic_forcing=0.01)
     return _posed(model, torch.zeros(2, points, points), ti.Event(model.current(), value))
 
 

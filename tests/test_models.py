@@ -305,3 +305,16 @@ def test_weak_mhd_follows_the_linear_response_of_each_channel(name, damping, noi
     result = ti.solve(model, torch.zeros(2, 14, 14).double(), ti.Event(observable, 1e-3))
     assert model.linear_action(observable, 1e-3) == pytest.approx(exact, rel=1e-12)
     assert result.action.item() == pytest.approx(exact, rel=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid of")
+def test_a_current_sheet_converges_with_the_grid():
+    actions = []
+    for points in 16, 24, 32:
+        model = models.MHD2D(points, magnetic_forcing=0.01)
+        rest, event = torch.zeros(2, points, points).double(), ti.Event(model.current(), 2.0)
+        actions.append(ti.solve(model, rest, event, tol=1e-5).action.item())
+    coarse, middle, fine = actions
+    assert fine < 0.8 * model.linear_action(model.current(), 2.0)
+    assert abs(middle / fine - 1) < min(1e-3, abs(coarse / fine - 1) / 5)

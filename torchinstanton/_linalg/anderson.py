@@ -56,25 +56,21 @@ class Anderson(Record):
         self.residual_steps = self._with_room(self.residual_steps, residual)
         if self.gram is None:
             self.gram = image.new_zeros(self.memory, self.memory)
-        if self.image is not None and self.residual is not None:
-            slot = self.count % self.memory
-            self.count += 1
-            change = residual - self.residual
-            scale = (change @ change).clamp(min=torch.finfo(change.dtype).tiny).rsqrt()
+        before, self.image, self.residual = (self.image, self.residual), image, residual
+        if before[0] is not None and before[1] is not None:
+            slot, self.count = self.count % self.memory, self.count + 1
+            change = residual - before[1]
+            scale = (change @ change).clamp_(min=torch.finfo(change.dtype).tiny).rsqrt_()
             change = torch.mul(change, scale, out=self.residual_steps[slot])
-            self.image_steps[slot] = (image - self.image).mul_(scale)
-            steps = self.residual_steps[: self.count]
-            overlaps = steps @ change
-            self.gram[slot, : len(steps)] = self.gram[: len(steps), slot] = overlaps
-        self.image, self.residual = image, residual
-        used = min(self.count, self.memory)
-        if not used:
+            torch.mul(image - before[0], scale, out=self.image_steps[slot])
+            overlaps = self.residual_steps[: self.count] @ change
+            self.gram[slot, : len(overlaps)] = self.gram[: len(overlaps), slot] = overlaps
+            # The ridge is the rounding error of a float32 Gram matrix with unit diagonal.
+            self.gram[slot, slot].add_(1e-6)
+        if not (used := min(self.count, self.memory)):
             return image.clone()
-        # The ridge is the rounding error of a float32 Gram matrix with unit diagonal.
-        gram = self.gram[:used, :used].clone()
-        gram.diagonal().add_(1e-6)
         overlaps = self.residual_steps[:used] @ residual.float()
-        weights: Tensor = torch.linalg.solve_ex(gram, overlaps.double()).result
+        weights: Tensor = torch.linalg.solve_ex(self.gram[:used, :used], overlaps.double()).result
         return image - weights.float() @ self.image_steps[:used]
 
     def _with_room(self, steps: Tensor | None, like: Tensor) -> Tensor:

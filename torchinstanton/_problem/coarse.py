@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid
-from .basis import Basis, FourierBasis, fourier_basis
+from .basis import FourierBasis, fourier_basis
 from .boundary import Boundary, Equilibrium, LevelSet, NormalState, Start, TerminalCost
 from .build import CheckedProblem
 from .covariance import Covariance, DiagonalCovariance, SpectralCovariance
@@ -61,6 +61,17 @@ class Transfer:
         return _resample(rows, self.coarse, self.fine, dual)
 
 
+@dataclass(frozen=True)
+class Affine:
+    """An observable that needs no autograd."""
+
+    slope: Tensor
+    offset: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x @ self.slope + self.offset
+
+
 def coarsen(problem: Problem, factor: float = 2.0) -> tuple[Problem, Transfer] | None:
     """Returns the problem with about 1/`factor` of the points on each axis, if there is one.
 
@@ -84,9 +95,11 @@ def coarsen(problem: Problem, factor: float = 2.0) -> tuple[Problem, Transfer] |
         return None
     origin, t = transfer.restrict(problem.origin), -problem.duration.horizon(0.0)
     jacobian = Jacobian(dynamics, origin, t=t)
-    basis: Basis
-    if isinstance(problem.basis, FourierBasis) and not problem.basis.exact:
-        basis = fourier_basis(jacobian.transpose, coarse, points, dynamics.rounding, samples=16)
+    basis = problem.basis
+    if isinstance(basis, FourierBasis) and basis.points == grid.points:
+        samples = 1 if basis.exact else 16
+        found = fourier_basis(jacobian.transpose, coarse, points, dynamics.rounding, samples)
+        basis = replace(found, exact=basis.exact)
     else:
         basis = jacobian.diagonalised()
     start: Start = replace(problem.start, point=origin, given=origin)
@@ -138,8 +151,7 @@ def _coarse_observable(
         values, slopes = end.observe(transfer.prolong(torch.cat([origin[None], probes, -probes])))
         if (slopes == slopes[0]).all():
             kernel = transfer.restrict(slopes[0], dual=True)
-            offset = values[0] - origin @ kernel
-            return lambda x: x @ kernel + offset
+            return Affine(kernel, values[0] - origin @ kernel)
     return lambda x: end.observable(transfer.prolong(x))
 
 

@@ -10,7 +10,7 @@ from ..._linalg.real import as_dtype_of, as_real
 from ..._record import Record
 
 # The history is as long as these bytes allow, within limits that suit mild and strong events.
-_HISTORY_BYTES, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**29, 6, 120
+_HISTORY_BYTES, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**29, 6, 96
 # The plain iteration overshoots on the long waves.
 _DAMPING = 0.6
 # Below this residual, plain steps are taken for as long as each shrinks it by the second factor.

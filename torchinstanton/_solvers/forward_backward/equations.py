@@ -22,6 +22,7 @@ from ..._discretisation.galerkin import Propagator
 from ..._discretisation.mesh import Mesh
 from ..._discretisation.path import Path
 from ..._problem.autodiff import pull_back, variable
+from ..._problem.coarse import Affine
 from ..._problem.problem import Problem
 
 
@@ -39,22 +40,22 @@ class Equations:
         self._left, self._right = mesh.element.left.to(dtype), mesh.element.right.to(dtype)
         variances, diagonal = problem.modal_variances
         self._variances = variances.to(dtype) if diagonal else None
+        affine = isinstance(getattr(problem.end, "function", None), Affine)
+        self._fixed_tangent = self._tangent(problem.origin) if affine else None
 
     def image(self, modes: Tensor, multiplier: float, strength: float) -> tuple[Tensor, ...]:
         """Returns the next iterate, its multiplier and its susceptibility."""
         problem, basis, (y, q) = self.problem, self.basis, modes.unbind()
         x = basis.from_modes(y).add_(problem.origin)
         drift, force = self._nonlinear_terms(x, y, q, multiplier or 1.0, strength)
-        last = self.mesh.element.right @ x[-1]
-        value, slope = problem.end.observe(last)
-        q = self.propagator.backward(force, basis.to_modes(slope, dual=True))
+        slope, intercept = self._fixed_tangent or self._tangent(self.mesh.element.right @ x[-1])
+        q = self.propagator.backward(force, slope)
         forcing, (first, spread) = self.forcing(q, x), self._start(q)
         weighted = (q * self._weights).view(-1)
         susceptibility = weighted.vdot(forcing.view(-1)).real + spread
         # What the observable would be without noise, to first order around the present path.
         work = weighted.vdot(drift.view(-1)) - (force * self._weights).view(-1).vdot(y.reshape(-1))
-        unforced = value - slope @ (last - problem.origin) + work.real
-        new = problem.end.multiplier(unforced, susceptibility)
+        new = problem.end.multiplier(intercept + work.real, susceptibility)
         y = self.propagator.forward(
             drift.addcmul_(forcing, new), first if isinstance(first, float) else new * first
         )
@@ -121,6 +122,11 @@ class Equations:
         drift = basis.to_modes(drift).view_as(y).addcmul_(self._rates[0], y, value=-1)
         force = basis.to_modes(force, True).view_as(q).addcmul_(self._rates[1], q, value=-1)
         return (drift, force) if strength == 1 else (drift.mul_(strength), force.mul_(strength))
+
+    def _tangent(self, last: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the modes of the observable's slope, and its tangent's value at the origin."""
+        value, slope = self.problem.end.observe(last)
+        return self.basis.to_modes(slope, dual=True), value - slope @ (last - self.problem.origin)
 
     def _start(self, q: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """Returns the modes of Cq at the start, and ⟨q, Cq⟩."""

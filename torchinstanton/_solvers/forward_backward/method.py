@@ -128,7 +128,8 @@ class ForwardBackward(Method[State]):
         control, level = state.control, state.level
         if state.continuation and state.strength < 1:
             predicted = state.acceleration.residuals[0]
-            state.move(problem, level.edges, level.points, _FIRST_ERROR)
+            if state.strength:
+                state.move(problem, level.edges, level.points, _FIRST_ERROR)
             state.jump(state.continuation.advance(state.modes, predicted))
             return _RUNNING
         equations, rough = level.equations(problem), control.accuracy >= ROUGH
