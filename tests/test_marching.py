@@ -150,10 +150,10 @@ def test_the_steps_are_of_fourth_order_and_their_local_errors_add_up_to_the_glob
 @torch.no_grad()
 def test_a_long_march_holds_about_the_root_of_its_steps(monkeypatch):
     monkeypatch.setattr(march, "KEPT_BYTES", 0)
-    equations = marched(QUARTIC, [0.5], ti.Event(first, 1), [20] * 20)
+    equations = marched(QUARTIC, [0.5], ti.Event(first, 1), [15] * 20)
     p, noise = equations.split(equations.zero()[None])
     long = march.March(equations.steps, equations.first_state(noise), p)
-    assert (len(long._checkpoints), len(long._segment.stages)) == (19, 4 * 20)
+    assert (len(long._checkpoints), len(long._segment.stages)) == (29, 4 * 10)
 
 
 def test_a_march_never_waits_for_the_device(monkeypatch):

@@ -1,7 +1,8 @@
 """A forward march by Krogstad's scheme, and the backward march of its exact adjoint.
 
-A long march is cut into about √steps segments. Only the state at the start of each is kept, and the
-backward march repeats one segment at a time. Nothing here waits for the device.
+A long march is cut into segments of the order of √steps steps.
+Only the state at the start of each is kept, and the backward march repeats one segment at a time.
+Neither march waits for the device.
 """
 
 import math
@@ -20,6 +21,8 @@ from .term import Term
 
 # A march whose stages fit in this is not cut into segments.
 KEPT_BYTES = 2**27
+# A step of a segment holds several times as much as a checkpoint, which favours short segments.
+_SEGMENT_COST = 3
 # The norm of a state that is blowing up grows by more than this from step to step.
 _SOUND_GROWTH = 2.0
 
@@ -69,13 +72,15 @@ class March:
         self.steps, self.term, self._p = steps, steps.term.taped(len(y)), p
         self._forcing, count = self.term.modes.apply(p), len(steps)
         whole = count * (4 * len(y) * self.term.size + 5 * y.nbytes) <= KEPT_BYTES
-        stride = count if whole else math.isqrt(count)
+        stride = count if whole else max(math.isqrt(count // _SEGMENT_COST), 1)
         *earlier, final = (slice(low, min(low + stride, count)) for low in range(0, count, stride))
+        # A tape often needs no more than the arguments of a stage would take.
+        self._keep = Keep.GRAPH if whole or self.term.size <= y[0].nbytes else Keep.ARGUMENTS
         self._checkpoints = []
         for span in earlier:
             self._checkpoints.append((span, y))
             y = self._forward(span, y, Keep.NOTHING).states[-1]
-        self._segment = self._forward(final, y, Keep.GRAPH if whole else Keep.ARGUMENTS)
+        self._segment = self._forward(final, y, self._keep)
         self.last = self._segment.states[-1]
 
     def last_sound_step(self) -> int:
@@ -104,7 +109,8 @@ class March:
             yield self._segment, paths
             if not self._checkpoints:
                 return
-            self._segment = self._forward(*self._checkpoints.pop(), Keep.ARGUMENTS)
+            del paths, self._segment
+            self._segment = self._forward(*self._checkpoints.pop(), self._keep)
 
     def _forward(self, span: slice, y: Tensor, keep: Keep) -> Segment:
         steps, segment = self.steps, Segment(self.term, keep, span, [y])

@@ -3,7 +3,9 @@
 All three are gathered during the backward march, so that no whole path is kept at every step.
 """
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -80,23 +82,22 @@ class RungeKutta(Equations):
             modes.dot(p, modes.apply(by_interval(steps.mass, p))).sum() + noise.square().sum()
         ) / 2
         paths = self._empty_paths()
-        errors = []
+        errors = self._no_errors() if self.estimate else None
         last = modes.basis.to_modes(slope if end is None else end[None], True)
         for segment, adjoints in march.backward(last):
             rows = torch.cat([torch.stack(segment.states), *adjoints], 1).transpose(0, 1)
+            segment.states.clear()
+            adjoints.clear()
             self._interpolate(segment.span, rows, paths)
             excess = torch.cat(segment.excess).view(-1, len(SHARES)) * steps.shares[segment.span]
             energy += excess.sum()
-            if self.estimate:
-                errors += self._local_errors(segment.span, rows, excess.sum(1), p)[::-1]
+            if errors:
+                self._measure(errors, segment.span, rows, excess.sum(1), p)
+            del rows
         responses = self._responses(march, clean=True)[:, 0]
         fields = unknown, responses, value[0], self._nodes, paths[0], paths[1:], float(energy)
-        at = Marched(*fields, edges=self.mesh.edges)
-        if self.estimate:
-            moves, costs, sizes, later = (torch.cat(v[::-1], -1) for v in zip(*errors, strict=True))
-            edges = torch.cat([modes.forced(paths[1:, :1]), later.mT], 1)[:, steps.firsts]
-            at.errors = LocalErrors(moves, costs, sizes, edges)
-        return at
+        vars(self).pop("_halved", None)
+        return Marched(*fields, edges=self.mesh.edges, errors=errors)
 
     def batch_responses(self, unknowns: Tensor) -> Tensor:
         """Returns the responses alone, as `(adjoints, batch, unknown)`."""
@@ -133,13 +134,27 @@ class RungeKutta(Equations):
         for path, values in zip(as_real(paths), as_real(rows), strict=True):
             path.addmm_(matrix.to(path.dtype), values.to(path.dtype))
 
-    def _local_errors(
-        self, span: slice, rows: Tensor, excess: Tensor, p: Tensor
-    ) -> list[tuple[Tensor, ...]]:
+    @cached_property
+    def _halved(self) -> Steps:
+        return Steps(self.steps.term, self.mesh.edges, [2 * count for count in self.steps.counts])
+
+    def _no_errors(self) -> LocalErrors:
+        # Small tensors that were made between large ones would keep the heap from shrinking.
+        count, h = len(self.modes.sources), self.steps.h
+        edges = self.modes.zero.new_zeros(count, len(self.mesh.edges), len(self.modes.index))
+        return LocalErrors(
+            h.new_zeros(count, len(h)), torch.zeros_like(h), torch.zeros_like(h), edges
+        )
+
+    def _measure(
+        self, errors: LocalErrors, span: slice, rows: Tensor, excess: Tensor, p: Tensor
+    ) -> None:
         """Repeats the steps of a segment in halves, as many at a time as fit in a call."""
         modes, steps, chunk = self.modes, self.steps, self.problem.space.chunk
         term, (t, samples) = steps.term if chunk > 1 else steps.term.taped(1), steps.sampling(4)
-        parts: list[tuple[Tensor, ...]] = []
+        inside = slice(bisect_left(steps.firsts, span.start), bisect_right(steps.firsts, span.stop))
+        nodes = [first - span.start for first in steps.firsts[inside]]
+        errors.edges[:, inside] = modes.forced(rows[1:])[:, nodes]
         for low in range(0, len(excess), chunk):
             own = slice(low, min(low + chunk, len(excess)))
             part = slice(span.start + own.start, span.start + own.stop)
@@ -148,14 +163,13 @@ class RungeKutta(Equations):
             inputs = list(zip(t[part].T.contiguous(), momenta, forcing, strict=True))
             halves, weights = (
                 Segment(term, Keep.NOTHING, part, [rows[0, own]]),
-                steps.tabulate(h / 2),
+                steps.tabulate(h / 2) if chunk > 1 else self._halved.weights(2 * part.start)[0],
             )
             halves.advance(weights, inputs[:3])
             halves.advance(weights, inputs[2:])
             densities = h.new_tensor(_HALVING) @ modes.dot(momenta, forcing)
             densities += h.new_tensor(2 * SHARES) @ torch.stack(halves.excess)
             change, later = halves.states[-1] - rows[0, 1:][own], rows[1:, 1:][:, own]
-            moves = (as_real(later) * as_real(modes.basis.weights * change)).sum(-1)
-            sizes = modes.basis.from_modes(change).square().sum(-1)
-            parts.append((moves, h * densities / 2 - excess[own], sizes, modes.forced(later).mT))
-        return parts
+            errors.moves[:, part] = (as_real(later) * as_real(modes.basis.weights * change)).sum(-1)
+            errors.costs[part] = h * densities / 2 - excess[own]
+            errors.sizes[part] = modes.basis.from_modes(change).square().sum(-1)
