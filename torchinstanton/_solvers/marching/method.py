@@ -54,7 +54,7 @@ _GRID_ERROR, _FINER = 1e-2, 1.5
 # A larger residual shows a coarser grid to be misleading, and phase 1 begins again.
 _LOST = 0.1
 _PATIENCE, _MOST_STEPS, _MOST_DECADES = 80, 2**14, 15
-# The states that the result and two iterates take for each of a few dozen nodes, and all others.
+# The peak in states: 7 for each of 30 nodes of the result, and 90 for the march and the checks.
 _STATES = 300
 
 

@@ -97,6 +97,7 @@ class RungeKutta(Equations):
         responses = self._responses(march, clean=True)[:, 0]
         fields = unknown, responses, value[0], self._nodes, paths[0], paths[1:], float(energy)
         vars(self).pop("_halved", None)
+        steps.release()
         return Marched(*fields, edges=self.mesh.edges, errors=errors)
 
     def batch_responses(self, unknowns: Tensor) -> Tensor:

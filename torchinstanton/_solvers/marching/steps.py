@@ -81,6 +81,11 @@ class Steps:
             self._kept = dict(enumerate(zip(*rows, strict=True), first))
         return self._kept[index]
 
+    def release(self) -> None:
+        """Frees the weights, unless those of all intervals are kept."""
+        if len(self._kept) < len(self.counts):
+            self._kept = {}
+
     def tabulate(self, h: Tensor) -> list[Tensor]:
         """Returns the weights of the tableau, with a row for each length."""
         weights = KROGSTAD.weights(self.term.modes.basis.stable_rates * h[:, None], h[:, None])
