@@ -54,3 +54,19 @@ def test_the_change_over_keeps_to_the_branch_of_the_continuation(monkeypatch):
     result = ti.solve(model, torch.zeros(256, dtype=torch.float64), event, duration=1, tol=1e-4)
     assert "forward-backward: continuation, stalled" in result.phases
     assert result.action.item() == pytest.approx(34.6955, rel=2e-4)
+
+
+def test_a_free_duration_is_not_given_to_a_solver_that_integrates():
+    model, _, event = burgers(64, -1)
+    problem = begin(model, torch.arange(64).double().sin(), event, duration="free").problem
+    assert [type(s).__name__ for s in policy.Automatic().solvers(problem)] == ["MinimumAction"]
+
+
+def test_an_integral_over_a_large_state_is_solved_in_a_few_passes():
+    """For b = −x, the action of ∫x dt = 1 over the time T is 1/(2T − 4(1 − e⁻ᵀ) + 1 − e⁻²ᵀ)."""
+    event = ti.Event(ti.Integral(lambda x: x[:, 0]), 1.0)
+    result = ti.solve(ti.Model(lambda x: -x), [0] * 200, event, duration=2)
+    assert result.action.item() == pytest.approx(
+        1 / (1 + 4 * math.exp(-2) - math.exp(-4)), rel=1e-6
+    )
+    assert result.iterations < 10

@@ -95,7 +95,7 @@ class Collocation(Policy):
         last = MinimumAction(direct=size <= _LARGEST_DIRECT)
         if _is_nearly_invertible(problem):
             return [MinimumAction(direct=False), last] if last.direct else [last]
-        if problem.end.fixed or not problem.dynamics.quadratic:
+        if ForwardBackward().refusal(problem):
             return [last]
         return self._for_few_forced_modes(problem, last)
 
@@ -124,4 +124,6 @@ class Automatic(Collocation):
 def _is_nearly_invertible(problem: Problem) -> bool:
     if not problem.dynamics.additive or problem.basis.condition > _MOST_CONDITION:
         return False
-    return problem.forced_share > _FORCED_MODES
+    # An integral is one more component that has neither noise nor a restoring force.
+    integral = getattr(problem, "unextended", None) is not None
+    return not integral and problem.forced_share > _FORCED_MODES

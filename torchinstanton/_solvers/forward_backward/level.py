@@ -12,6 +12,8 @@ from ..._problem.problem import Problem
 from ..._record import Record
 from .equations import Equations
 
+# The Gauss points of an interval. The order in time is one less than twice this.
+POINTS = 6
 # With fewer numbers in a state, the calls to PyTorch are all the cost.
 _SMALLEST_STATE = 128
 # A grid with a larger share of the user's numbers does not repay its setting up.
@@ -20,10 +22,9 @@ _LARGEST_SHARE = 0.7
 
 @dataclass
 class GalerkinLevel(Record):
-    """The intervals between `edges` with their Gauss `points`, on a grid coarsened by `factor`."""
+    """The intervals between `edges`, on a grid coarsened by `factor`."""
 
     edges: Tensor
-    points: int
     factor: float = 1.0
     _problem: Problem | None = field(default=None, init=False)
     _equations: Equations | None = field(default=None, init=False)
@@ -37,7 +38,7 @@ class GalerkinLevel(Record):
 
     def equations(self, problem: Problem) -> Equations:
         if self._equations is None:
-            self._equations = Equations(self.problem(problem), Mesh(self.edges, self.points))
+            self._equations = Equations(self.problem(problem), Mesh(self.edges, POINTS))
         return self._equations
 
     def factor_for(
@@ -54,8 +55,8 @@ class GalerkinLevel(Record):
         factor = most / next(n * unit for n in (4, 5, 6, 8) if n * unit >= 0.95 * needed)
         return float(factor) if factor**-axes <= _LARGEST_SHARE else 1.0
 
-    def changed(self, edges: Tensor, points: int, factor: float) -> "GalerkinLevel":
-        level = GalerkinLevel(edges, points, factor)
+    def changed(self, edges: Tensor, factor: float) -> "GalerkinLevel":
+        level = GalerkinLevel(edges, factor)
         level._problem = self._problem if factor == self.factor else None
         return level
 
@@ -66,7 +67,7 @@ class GalerkinLevel(Record):
         if new.problem is not old.problem:
             y = new.basis.to_modes(transfer.prolong(old.basis.from_modes(y)))
             q = new.basis.to_modes(transfer.prolong(old.basis.from_modes(q, True), True), True)
-        if self.edges is not earlier.edges or self.points != earlier.points:
+        if self.edges is not earlier.edges:
             t = new.mesh.times
             y, q = (
                 old.mesh.evaluate(part, t) * (t > earlier.edges[0])[..., None] for part in (y, q)

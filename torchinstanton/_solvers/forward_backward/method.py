@@ -7,8 +7,8 @@ needs no inverse of the covariance, and suits large states while the nonlinearit
 A solve goes through these phases:
 
 1. "linear response": the nonlinear terms are off. A guess skips this phase and the next.
-2. "continuation": they are switched on in steps, at low order in time and on a coarse grid. The
-   path that this leads to is tested for a minimum (`stability`).
+2. "continuation": they are switched on in steps, on a coarse mesh and a coarse grid. The path
+   that this leads to is tested for a minimum (`stability`).
 3. "adapting", "converging", "confirming": `ErrorControl` refines the mesh. The grid is as coarse as
    the accuracy of each mesh allows, but a confirmation is always on the user's grid.
 
@@ -32,12 +32,12 @@ from ..._problem.problem import Problem
 from ..method import Method, Progress, Solution
 from .acceleration import history_length
 from .continuation import Continuation
-from .level import GalerkinLevel
+from .level import POINTS, GalerkinLevel
 from .stability import Stability
 from .state import ForwardBackwardState as State
 
-# The Gauss points of an interval, and those of the continuation with the error that they allow.
-POINTS, _FIRST_POINTS, _FIRST_ERROR = 6, 4, 3e-3
+# The error that the grid of the continuation may cause.
+_FIRST_ERROR = 3e-3
 # The nonlinearity widens the spectrum of the noise by about this factor.
 _WIDENING = 4.0
 # The residuals at which the continuation is done with a strength below 1, and with 1.
@@ -45,6 +45,8 @@ _PASSING, _ARRIVED = 0.15, 0.03
 # The action errs by up to this factor times the residual, or times its square. The first residual
 # of a confirmation is mostly the defect of the coarser level, which one pass removes.
 _ERROR_PER_RESIDUAL, _ERROR_PER_DEFECT = 3.0, 0.04
+# More iterations than these show an ill-conditioned problem, and raise the first factor alike.
+_BRISK = 20
 # A smaller defect than this counts to first order, since a tight tolerance asks for a smooth path.
 _DEFECT = 2e-3
 # The grid and the iteration may each err by this many times `ErrorControl.accuracy`, which leaves
@@ -77,8 +79,8 @@ class ForwardBackward(Method[State]):
         return float(path_bytes * (_WORKING_PATHS + 2 * history_length(2 * path_bytes)))
 
     def refusal(self, problem: Problem) -> str:
-        if problem.end.fixed or not problem.dynamics.quadratic:
-            return "The forward-backward iteration needs Gaussian noise and an observable."
+        if obstacle := "a Point as the end" if problem.end.fixed else problem.special:
+            return f"The forward-backward iteration cannot take {obstacle}. Use Collocation()."
         return ""
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> State:
@@ -87,9 +89,9 @@ class ForwardBackward(Method[State]):
         if guess is None or guess.p is None:
             level, modes = _linear_solution(problem, path.edges)
             return State(level, modes, path.multiplier, control, Continuation(), guessed=False)
-        level = GalerkinLevel(path.edges, POINTS)
+        level = GalerkinLevel(path.edges)
         rows = path.x[:, -1] - problem.origin, path.p[:, -1]
-        level = level.changed(path.edges, POINTS, level.factor_for(problem, *rows, ROUGH))
+        level = level.changed(path.edges, level.factor_for(problem, *rows, ROUGH))
         transfer = Transfer.between(problem, level.problem(problem))
         path = replace(path, x=transfer.restrict(path.x), p=transfer.restrict(path.p, dual=True))
         modes = level.equations(problem).modes_of(path)
@@ -129,17 +131,14 @@ class ForwardBackward(Method[State]):
         if state.continuation and state.strength < 1:
             predicted = state.acceleration.residuals[0]
             if state.strength:
-                state.move(problem, level.edges, level.points, _FIRST_ERROR)
+                state.move(problem, level.edges, _FIRST_ERROR)
             state.jump(state.continuation.advance(state.modes, predicted))
             return _RUNNING
         equations, rough = level.equations(problem), control.accuracy >= ROUGH
         if pushed := state.stability.test(equations, state.modes, state.multiplier, rough):
             state.hand_over(problem, pushed)
             return "stalled", "The path that it leads to is a saddle of the action."
-        if state.continuation:
-            state.continuation = None
-            state.move(problem, level.edges, POINTS, _ROOM * control.accuracy)
-            return _RUNNING
+        state.continuation = None
         return self._review(problem, tol, state)
 
     def _review(self, problem: Problem, tol: float, state: State) -> tuple[str, str]:
@@ -154,7 +153,7 @@ class ForwardBackward(Method[State]):
         if verdict.status == "running":
             edges = path.edges if verdict.edges is None else verdict.edges
             allowed = 0.0 if control.phase == CONFIRMING else _ROOM * control.accuracy
-            state.move(problem, edges, POINTS, allowed)
+            state.move(problem, edges, allowed)
         elif verdict.status == "converged":
             # The observable still misses its level by about the residual.
             value, slope = problem.end.observe(path.last)
@@ -166,10 +165,11 @@ class ForwardBackward(Method[State]):
 def _iteration_error(problem: Problem, state: State) -> float:
     """Returns the relative error that stopping now would leave in the action."""
     *earlier, residual = state.acceleration.residuals
+    factor = _ERROR_PER_RESIDUAL * max(1.0, len(earlier) / _BRISK)
     if not problem.end.constrained and state.control.accuracy < ROUGH:
-        return _ERROR_PER_RESIDUAL * residual
+        return factor * residual
     # Under a constraint the action is stationary.
-    error = _ERROR_PER_RESIDUAL * residual * residual
+    error = factor * residual * residual
     if state.phase == CONFIRMING and not earlier:
         return min(error, state.error + _ERROR_PER_DEFECT * residual * max(residual, _DEFECT))
     return error
@@ -209,9 +209,9 @@ def _retreat(problem: Problem, state: State) -> tuple[str, str]:
 
 def _linear_solution(problem: Problem, edges: Tensor) -> tuple[GalerkinLevel, Tensor]:
     """Returns the level on which the continuation begins, and its first iterate."""
-    level, random = GalerkinLevel(edges, _FIRST_POINTS), problem.space.random(problem.space.size)
+    level, random = GalerkinLevel(edges), problem.space.random(problem.space.size)
     sources = problem.covariance.apply(random), problem.start.covariance.apply(random)
     rows = torch.nn.functional.normalize(torch.stack([problem.origin, *sources]), eps=1e-300)
     factor = level.factor_for(problem, rows, rows, _FIRST_ERROR, _WIDENING)
-    level = level.changed(edges, _FIRST_POINTS, factor)
+    level = level.changed(edges, factor)
     return level, level.equations(problem).linear_solution()

@@ -56,17 +56,17 @@ class ForwardBackwardState(Record):
     def jump(self, modes: Tensor) -> None:
         self.modes, self.acceleration = modes, Acceleration()
 
-    def move(self, problem: Problem, edges: Tensor, points: int, error: float) -> None:
+    def move(self, problem: Problem, edges: Tensor, error: float) -> None:
         """Goes to a mesh, and to a grid that allows this `error` and is no coarser than before."""
         old, factor = self.level, 1.0
         if error and old.factor > 1:
             basis, (y, q) = old.equations(problem).basis, self.modes[:, :, -1]
             rows = basis.from_modes(y), basis.from_modes(q, dual=True)
             factor = min(old.factor, old.factor_for(problem, *rows, error))
-        if edges is old.edges and (points, factor) == (old.points, old.factor):
+        if edges is old.edges and factor == old.factor:
             self.acceleration.residuals.clear()
             return
-        level = old.changed(edges, points, factor)
+        level = old.changed(edges, factor)
         solutions = self.continuation.solutions if self.continuation else []
         modes, *solutions[:] = (level.carry(problem, v, old) for v in (self.modes, *solutions))
         self.level, self.modes, self.acceleration = level, modes, Acceleration()
