@@ -32,17 +32,27 @@ class Boundary(ABC):
 
     Attributes:
         fixed: Whether only one state is admissible, so that the condition says nothing of p.
+        slides: Whether the other states that `retract` can give serve as well as that one.
         constrained: Whether the observable must reach a level.
         gain: The factor of the observable in the cost.
     """
 
     fixed: ClassVar[bool] = False
+    slides: ClassVar[bool] = False
     constrained: ClassVar[bool] = False
     gain: float = 0.0
 
     def nearest(self, x: Tensor) -> Tensor:
         """Returns the admissible state that is nearest to x."""
         return x
+
+    def retract(self, x: Tensor) -> Tensor:
+        """Takes x back to the admissible set after a step along its tangent."""
+        return self.nearest(x)
+
+    def completed(self, path: Path, action: float) -> Path:
+        """Returns a path whose end has slid, with the way back to the state that was asked for."""
+        return path
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         """Projects v orthogonally on the tangent space of the admissible set at x."""

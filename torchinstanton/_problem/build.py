@@ -19,6 +19,7 @@ from .examine import constant_covariance, examine
 from .hamiltonian import AdditiveDiffusion, Dynamics
 from .integral import with_integral
 from .jacobian import Jacobian
+from .manifold import with_manifold
 from .periodic_orbit import PeriodicOrbit, converge
 from .problem import Problem
 from .user.function import UserFunction
@@ -192,5 +193,6 @@ def _at_rest(problem: CheckedProblem, model: Model, tol: float) -> CheckedProble
     start = Equilibrium(origin, problem.start.given, jacobian)
     problem = replace(problem, start=start, end=end, basis=basis)
     if isinstance(end, FixedState) and (point := resting_end(problem, end.point, tol)) is not None:
-        return replace(problem, end=Equilibrium(point, end.given, Jacobian(dynamics, point, basis)))
+        resting = Equilibrium(point, end.given, Jacobian(dynamics, point, basis))
+        return replace(problem, end=with_manifold(resting, origin))
     return problem

@@ -18,29 +18,35 @@ from .user.function import UserFunction
 
 # A rate that is negative by less than this share of the largest is an error of the discretisation.
 _UNDERSHOOT = 1e-6
+_LARGEST_EXPONENT = 200.0
 # After a failure, convexity is also tested at these multiples of the momenta that were reached.
 _BEYOND = 2.0, 4.0
 
 
 @dataclass(frozen=True)
 class JumpProcess(Dynamics):
-    """H = Σᵣ wᵣ(x)(exp⟨νᵣ, p⟩ − 1), with the `rates` w and the `(r, n)` `stoichiometry` ν."""
+    """H = Σᵣ wᵣ(x)(exp⟨νᵣ, p⟩ − 1), with the `rates` w and the `(r, n)` `stoichiometry` ν.
+
+    A rate that is negative, as where a polynomial overshoots zero, adds to the drift alone. So H
+    stays convex in p.
+    """
 
     rates: Field
     stoichiometry: Tensor
 
     def hamiltonian(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
-        return self._excess(t, x, p).sum(-1)
+        rates, exponents = self.rates(t, x), p @ self.stoichiometry.T
+        return (rates * exponents + rates.relu() * (_growth(exponents) - exponents)).sum(-1)
 
     def drift(self, t: Time, x: Tensor) -> Tensor:
         return self.rates(t, x) @ self.stoichiometry
 
     def forcing(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
-        return self._excess(t, x, p) @ self.stoichiometry
+        return self.rates(t, x).relu() * _growth(p @ self.stoichiometry.T) @ self.stoichiometry
 
     def covariance(self, t: Time, x: Tensor, p: Tensor | None = None) -> Covariance:
-        rates, changes = self.rates(t, x), self.stoichiometry
-        tilted = rates if p is None else rates * (p @ changes.T).exp()
+        rates, changes = self.rates(t, x).relu(), self.stoichiometry
+        tilted = rates if p is None else rates * (1 + _growth(p @ changes.T))
         return DenseCovariance(changes.T * tilted[..., None, :] @ changes, self.rounding)
 
     def check(self, t: Time, x: Tensor, p: Tensor, converged: bool = True) -> None:
@@ -53,8 +59,10 @@ class JumpProcess(Dynamics):
                 "and keep the states where all rates are positive or zero."
             )
 
-    def _excess(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
-        return self.rates(t, x) * (p @ self.stoichiometry.T).expm1()
+
+def _growth(exponents: Tensor) -> Tensor:
+    """Returns exp − 1. It stays finite, since a reaction with no rate allows any momentum."""
+    return exponents.clamp(max=_LARGEST_EXPONENT).expm1()
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from .functional import POINTS, Functional, Value, by_interval, nodes_of
 from .iterative import IterativeModel
 from .model import QuadraticModel
 from .newton import Outcome, newton_step
-from .penalty import Penalty, felt_variances, uniform_variances
+from .penalty import Penalty, felt_variances, uniform_variances, weakest_noise
 
 # On a mesh with a larger relative error, a path could slip between the Gauss points if its widths
 # were free.
@@ -101,7 +101,8 @@ class State(Record):
             ).then(path)
         self.edges, self.p = path.edges, path.p
         self.nodes = nodes_of(problem.member(self.member), path)
-        self.convergence, self.penalty.miss = self.convergence.moved(retime), math.inf
+        self.convergence = self.convergence.moved(retime)
+        self.penalty.moved()
         self.mesh_error, self.interval_errors, self.latest = self.mesh_error / 2, None, None
 
 
@@ -152,7 +153,8 @@ class Batch:
         outlines = outline(weights, x, p, value.nodes[:, -1])
         for state, p, own, outcome in zip(self.states, self.p, outlines, outcomes, strict=True):
             state.p, state.outline, state.interval_errors = p, own, None
-            state.multiplier, state.action = outcome.multiplier, outcome.action
+            if math.isfinite(outcome.merit):
+                state.multiplier, state.action = outcome.multiplier, outcome.action
         return outcomes
 
     def interval_errors(self) -> Tensor:
@@ -217,6 +219,13 @@ class Batch:
         )
         for state, *own in zip(self.states, variances, weakest.tolist(), strict=True):
             state.penalty = Penalty.begin(*own, self.problem.dynamics.additive, state.multiplier)
+
+    def soften_penalties(self) -> None:
+        """Gives more artificial noise to paths that have come to where the noise is weak."""
+        weakest = weakest_noise(self.problem, self._paths(), 1 / self._metric)
+        for state, own in zip(self.states, weakest.tolist(), strict=True):
+            if state.penalty.soften(own):
+                state.latest = None
 
     def _model(self, damping: Tensor) -> QuadraticModel:
         latest = self.states[0].latest

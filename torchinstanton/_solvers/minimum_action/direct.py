@@ -136,7 +136,7 @@ class DirectModel(QuadraticModel):
 
 def _restrict(matrices: Tensor, block: slice, boundary: Boundary, x: Tensor) -> None:
     """Confines the unknowns in `block` to the boundary's tangent space at x, in place."""
-    if boundary.fixed:
+    if boundary.fixed and not boundary.slides:
         matrices[:, block] = matrices[:, :, block] = 0
         matrices[:, block, block].diagonal(dim1=1, dim2=2).fill_(1)
         return

@@ -157,6 +157,6 @@ def admissible(problem: Problem, nodes: Tensor) -> Tensor:
     """Moves the two ends to the nearest admissible states, in place."""
     for index, boundary in (0, problem.start), (-1, problem.end):
         x = problem.origin + nodes[..., index, :]
-        if (nearest := boundary.nearest(x)) is not x:
+        if (nearest := boundary.retract(x)) is not x:
             nodes[..., index, :] = nearest - problem.origin
     return nodes

@@ -23,6 +23,8 @@ from .retiming import Retiming
 # Widths are free only on a path that is this much slower somewhere than elsewhere, in the square,
 # or whose duration is free. Otherwise there is no wait to take time from.
 _SLOW = 1e-3
+# The factors by which a step is shortened, one after the other, where it leaves the domain.
+_LOCAL_SHARES = 0.5, 0.5, 0.2, 0.0
 
 
 @dataclass(frozen=True)
@@ -143,11 +145,20 @@ class QuadraticModel(ABC):
         return Step(step.nodes.nan_to_num(0, 0, 0), step.stretch.nan_to_num(0, 0, 0))
 
     def after(self, step: Step) -> Value:
-        """Evaluates Φ after a step."""
+        """Evaluates Φ after a step, which is shortened on intervals where it leaves the domain.
+
+        A path that waits on the boundary of the domain would otherwise hold all of the step back.
+        """
         edges = self.retiming.edges(step.stretch) if self.retiming else self.value.edges
-        return self.functional.evaluate(
-            edges, admissible(self.problem, self.value.nodes + step.nodes)
-        )
+        change = step.nodes
+        for share in (*_LOCAL_SHARES, None):
+            value = self.functional.evaluate(edges, admissible(self.problem, self.value.nodes + change))
+            outside = value.parts.isnan()
+            if share is None or not outside.any():
+                break
+            marks = joined(outside[..., None, None].expand(-1, -1, POINTS, 1).to(change.dtype))
+            change = change.where(marks == 0, share * change)
+        return value
 
     def respond(
         self, nodes: Tensor, stretch: Tensor | None = None

@@ -81,8 +81,8 @@ def newton_step(
     p = torch.addcmul(old.p, length.clamp(min=1)[:, None, None, None], search.p)
     p = torch.lerp(model.p, p.nan_to_num(0, 0, 0), share[:, None, None, None])
     # If the step has failed, the next one uses the exact gradient.
-    p = choose(length == 0, old.p, p)
-    multiplier = torch.lerp(model.multiplier, old.multiplier + search.multiplier, share)
+    p = choose((length == 0) & old.merit.isfinite(), old.p, p)
+    multiplier = torch.lerp(model.multiplier, (old.multiplier + search.multiplier).nan_to_num(0, 0, 0), share)
     extent = torch.maximum(new.nodes.abs(), step.nodes.abs() * (length < 1)[:, None, None])
     squares = (p.square() * model.functional.regulariser.shift).sum(3)
     regularisation = (new.mesh.weights * squares).sum((1, 2)) / 2

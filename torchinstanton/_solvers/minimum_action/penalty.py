@@ -30,6 +30,8 @@ _FIRM = 1e-9
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-13, 1e-6
 # The factor by which it is lowered, and the least share of v that is taken to be left out.
 _LOWERING, _LEAST_SHARE = 0.03, 0.05
+# It waits for a finer mesh once the domain allows no larger steps than this.
+_GENTLEST = 0.5
 # An update should shrink a level's violation by this factor. If not, the penalty stiffens by it.
 _CONTRACTION = 0.1
 
@@ -43,6 +45,7 @@ class Penalty(Record):
         strength, slack: δ and s. Both are zero if the noise needs no regularisation.
         multiplier, compliance: λ̄ and μ.
         rate: v/δ before δ was last lowered.
+        lowering: The factor by which δ is lowered next.
         miss: c² before λ̄ was last updated.
         failures: The number of such updates in a row that left the level no better met.
     """
@@ -53,6 +56,7 @@ class Penalty(Record):
     multiplier: float
     compliance: float = math.inf
     rate: float = 0.0
+    lowering: float = _LOWERING
     miss: float = math.inf
     failures: int = 0
 
@@ -61,6 +65,17 @@ class Penalty(Record):
         """Takes the least eigenvalue of the noise in the units of `variances`."""
         strength = _SOFT if not weakest >= _SOFT else 0.0 if additive else _FIRM
         return cls(variances, strength, strength, multiplier)
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether the noise has been regular so far, though it may vanish elsewhere."""
+        return self.slack == _FIRM
+
+    def soften(self, weakest: float) -> bool:
+        """Treats the noise as singular if it has become so, and returns whether it has."""
+        if singular := weakest < _SOFT**2:
+            self.strength, self.slack, self.rate = _SOFT**2, _SOFT, 0.0
+        return singular
 
     def new_share(self, regularisation: float) -> float:
         """Returns the share of v that has come with the last lowering of δ.
@@ -78,12 +93,28 @@ class Penalty(Record):
         return regularisation * max(share / (1.1 - share), _LEAST_SHARE if stationary else 2.0)
 
     def can_be_lowered(self, direct: bool) -> bool:
-        return self.strength > (_LEAST_DIRECT if direct else _LEAST_ITERATIVE)
+        least = _LEAST_DIRECT if direct else _LEAST_ITERATIVE
+        return self.strength > least and self.lowering < _GENTLEST
 
     def lower(self, regularisation: float) -> None:
         """Weakens the artificial noise."""
         self.rate = regularisation / self.strength
-        self.strength *= _LOWERING
+        self.strength *= self.lowering
+
+    def retreat(self) -> bool:
+        """Strengthens the artificial noise, if it can, for a path that is outside the domain.
+
+        Near a boundary at which the noise vanishes, a polynomial may overshoot by about δ.
+        """
+        if not 0 < self.strength < _SOFT:
+            return False
+        self.lowering = min(self.lowering**0.5, _GENTLEST)
+        self.strength /= self.lowering
+        return True
+
+    def moved(self) -> None:
+        """Forgets what only held on the last mesh."""
+        self.miss, self.lowering = math.inf, _LOWERING
 
     def update(self, multiplier: float, miss: float) -> None:
         """Takes a new estimate of the level's multiplier."""
@@ -99,9 +130,9 @@ def felt_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
     A component with little noise of its own inherits that of the others through the Jacobian,
     filtered by the faster of the two. So V gives natural units, whichever the user has chosen.
     """
-    t, x = paths.t[..., ::2].flatten(1), paths.x[..., ::2, :].flatten(1, 2)
-    stride = max(1, x.shape[1] // 48)
-    t, x, n = t[:, ::stride], x[:, ::stride], x.shape[-1]
+    stride, n = max(1, len(paths.mesh) // 16), problem.space.size
+    t = torch.cat([paths.t[:, ::stride, ::2].flatten(1), paths.edges[:, -1:]], 1)
+    x = torch.cat([paths.x[:, ::stride, ::2].flatten(1, 2), paths.last[:, None]], 1)
     covariances = problem.dynamics.covariance(t, x).matrix().nan_to_num(0, 0, 0)
     covariances = covariances * x.new_ones(len(x), 1, 1, 1)
     variances = covariances.diagonal(dim1=2, dim2=3).abs().mean(1)
@@ -120,6 +151,13 @@ def felt_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
     units = variances.sqrt()[:, None]
     scaled = covariances / (units[..., None] * units[..., None, :])
     return variances, torch.linalg.eigvalsh(scaled).amin((1, 2))
+
+
+def weakest_noise(problem: Problem, paths: Path, variances: Tensor) -> Tensor:
+    """Returns the least eigenvalue of the noise at the end of each path, in the units of V."""
+    matrices, units = problem.dynamics.covariance(0.0, paths.last).matrix(), variances.sqrt()
+    values: Tensor = torch.linalg.eigvalsh((matrices / units[..., None] / units[:, None]).nan_to_num())
+    return values[:, 0]
 
 
 def uniform_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,10 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-from ..._discretisation.adaptivity import CONFIRMING, ErrorControl, Iterate
+import torch
+
+from ..._discretisation.adaptivity import CONFIRMING, ROUGH, ErrorControl, Iterate
+from ..._discretisation.error_estimate import Errors
 from ..._discretisation.first_path import first_path
 from ..._discretisation.mesh import padded
 from ..._discretisation.path import Guess
@@ -114,7 +117,7 @@ class MinimumAction(Method[State]):
         for batch in batches(problem, states, self.direct):
             new = self._newton_step(batch)
             reports |= {id(report.state): report for report in new}
-            running = [report for report in new if report.status == "running"]
+            running = [r for r in new if r.status == "running" and math.isfinite(r.step.merit)]
             running = self._leave_saddles(problem, running)
             running = [report for report in running if not self._tighten(report)]
             self._review(problem, tol, [r for r in running if r.stationary], several)
@@ -130,7 +133,7 @@ class MinimumAction(Method[State]):
         last_p = slopes[-1] - problem.end.tangent(last, slopes[-1])
         last_p += state.multiplier * problem.end.observe(last)[1].nan_to_num()
         ends = (first, problem.end.nearest(last)), (-slopes[0], last_p)
-        return Solution.of(path, *ends, state.action, state.control.error)
+        return Solution.of(problem.end.completed(path, state.action), *ends, state.action, state.control.error)
 
     def _newton_step(self, batch: Batch) -> list[_Report]:
         steps = batch.newton_step()
@@ -138,12 +141,14 @@ class MinimumAction(Method[State]):
         for state, step in zip(batch.states, steps, strict=True):
             report = _Report(state, step, state.control.phase, state.mesh.node_count, step.scale)
             report.negligible = max(state.control.accuracy * step.scale, 8 * step.rounding)
-            state.convergence.note(step, report.negligible, self.direct)
+            if math.isfinite(step.merit + step.predicted):
+                state.convergence.note(step, report.negligible, self.direct)
             reports.append(report)
         if any(state.convergence.has_needed_damping for state in batch.states):
             errors = batch.interval_errors()
             for report, own, total in zip(reports, errors, errors.sum(1).tolist(), strict=True):
-                report.state.interval_errors, report.state.mesh_error = own, total / report.scale
+                if math.isfinite(report.step.merit):
+                    report.state.interval_errors, report.state.mesh_error = own, total / report.scale
         for report in reports:
             _judge(batch.problem, report)
         return reports
@@ -188,6 +193,8 @@ class MinimumAction(Method[State]):
         )
         if missed:
             penalty.update(step.multiplier, step.miss)
+        if biased and _may_be_truncation(report):
+            return missed
         if lowered := biased and penalty.can_be_lowered(self.direct):
             penalty.lower(step.regularisation)
         elif penalty.failures >= _MOST_FAILURES or (biased and report.bias > report.scale):
@@ -206,11 +213,33 @@ class MinimumAction(Method[State]):
         batch = Batch(problem, [report.state for report in reports], self.direct)
         for report, errors in zip(reports, batch.errors(), strict=True):
             state = report.state
+            if self._lower_after_all(report, errors):
+                continue
             iterate = Iterate(state.mesh, state.action, report.scale, report.error)
             verdict = state.control.review(problem, tol, iterate, errors, memory)
             report.status, report.detail = verdict.status, verdict.detail
             if verdict.edges is not None:
                 state.move(problem, padded(verdict.edges) if pad else verdict.edges, verdict.retime)
+        if not problem.dynamics.additive:
+            moved = [r.state for r in reports if r.status == "running" and r.state.penalty.is_firm]
+            for batch in batches(problem, moved, self.direct):
+                batch.soften_penalties()
+
+    def _lower_after_all(self, report: _Report, errors: Errors) -> bool:
+        """Weakens the artificial noise, if its bias has turned out not to be from truncation."""
+        state = report.state
+        biased = report.bias > max(_BIAS * report.negligible, 100 * errors.after)
+        if lowered := biased and state.penalty.can_be_lowered(self.direct):
+            state.penalty.lower(report.step.regularisation)
+            report.phase, state.convergence.changes, state.latest = "tightening constraints", [], None
+        return lowered
+
+
+def _may_be_truncation(report: _Report) -> bool:
+    """Whether the artificial noise may only be making the last leap to an end that is at rest."""
+    penalty, regularisation = report.state.penalty, report.step.regularisation
+    unhelped = penalty.rate > 0 and penalty.new_share(regularisation) > 0.5
+    return unhelped and regularisation < ROUGH * report.scale
 
 
 def _judge(problem: Problem, report: _Report) -> None:
@@ -218,9 +247,12 @@ def _judge(problem: Problem, report: _Report) -> None:
     state, step, convergence = report.state, report.step, report.state.convergence
     state.largest = max(state.largest, step.motion)
     if not math.isfinite(step.merit + step.predicted):
-        report.status = "diverged"
-        report.detail = "The action or its derivatives are not finite on the current path."
-    elif step.action > 1e150 or step.merit < -1e150:
+        report.phase, state.latest, state.p = "loosening constraints", None, torch.zeros_like(state.p)
+        if problem.dynamics.additive or not state.penalty.retreat():
+            report.status = "diverged"
+            report.detail = "The action or its derivatives are not finite on the current path."
+        return
+    if step.action > 1e150 or step.merit < -1e150:
         report.status, report.detail = "diverged", "The action grows without bound."
     elif _is_at_rest(problem, state, step):
         state.nodes, state.p, state.action = 0 * state.nodes, 0 * state.p, 0.0
