@@ -37,7 +37,7 @@ def attempt(seed: int, limit: float) -> Record:
     record: Record = {"seed": seed, **problem.traits, "exact": problem.action, "outcome": "slow"}
     signal.signal(signal.SIGPROF, _interrupt)
     began = time.process_time()
-    signal.setitimer(signal.ITIMER_PROF, limit)
+    signal.setitimer(signal.ITIMER_PROF, limit if limit < math.inf else 0)
     try:
         with warnings.catch_warnings(action="ignore"):
             result = ti.solve(**problem.arguments, throw=False)
