@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._discretisation.path import Path
+from .._problem.integral import SpaceWithIntegral
 from .._problem.problem import Problem
 from .._problem.space import Space
 from .symmetry import Symmetry
@@ -60,7 +61,7 @@ class Group:
 
     def split(self, rows: Tensor) -> Tensor:
         """Returns rows as `(..., channels, numbers in a channel)`."""
-        size = math.prod(self.space.real_shape)
+        size = self.space.size
         channels = self.matrices.shape[-1]
         return rows[..., :size].reshape(*rows.shape[:-1], channels, size // channels)
 
@@ -90,7 +91,8 @@ class Group:
 
 def find_group(problem: Problem, path: Path) -> Group | None:
     """Returns the generators that pass Noether's test near the path."""
-    space, size = problem.space, math.prod(problem.space.real_shape)
+    space = problem.space.inner if isinstance(problem.space, SpaceWithIntegral) else problem.space
+    size = space.size
     axes = len(space.grid.points) if space.grid else 0
     channels = size // math.prod(space.grid.points) if space.grid else size
     if channels > _MOST_CHANNELS:

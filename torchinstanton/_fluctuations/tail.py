@@ -16,14 +16,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from .._arguments import count, positive
+from .._cycle import Cycle
 from .._ends import Cost, End, Event, Momentum, StartLike
+from .._hamiltonian import Hamiltonian
 from .._model import Model, StateFunction
 from .._result import Instanton
 from .._run import Run, solver_mode
 from .._sampling.importance import Estimate, importance_sample
 from .._sampling.proposal import Guide
-from .._search.minima import minima
 from .._search.flows import noise_free_path
+from .._search.minima import minima
 from .minimiser import MOST_IMAGES, Minimiser
 from .prefactor import OBSTACLES, PrefactorError, doubts_about, end_determinant, weigh
 
@@ -248,6 +250,7 @@ def find_minimisers(
 def _analyse(
     model: Model, start: StartLike, end: End, options: dict[str, Any]
 ) -> tuple[Instanton, float, int, float, int, list[Minimiser]]:
+    _require_gaussian_fluctuations(model, start, options)
     search = find_minimisers(model, start, end, options)
     lowest = search.minimisers[0]
     ties = [minimiser for minimiser in search.minimisers if minimiser.ties(lowest)]
@@ -268,6 +271,24 @@ def _analyse(
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     prefactor, error = sum(w.value for w in weights), max(w.error for w in weights)
     return ties[0].result, prefactor, multiplicity, error, zero_modes, search.minimisers
+
+
+def _require_gaussian_fluctuations(model: Model, start: StartLike, options: dict[str, Any]) -> None:
+    if isinstance(model, Hamiltonian):
+        raise TypeError(
+            "tail and expectation take a diffusion, not Reactions or a Hamiltonian. Use solve or "
+            "rate_function for the exponent, and for Reactions transition_rate or simulate."
+        )
+    if isinstance(start, Cycle):
+        raise TypeError(
+            "There is no prefactor from a Cycle. Use solve for the exponent, or start from "
+            "cycle.x[0] with a finite duration."
+        )
+    if isinstance(options.get("duration"), str):
+        raise ValueError(
+            "A probability belongs to one time, so the duration cannot be free. Pass a number, or "
+            "use solve for the exponent."
+        )
 
 
 def _require_rare(minimiser: Minimiser, typical: float) -> None:

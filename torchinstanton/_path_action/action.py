@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._discretisation.mesh import Mesh
 from .._gradient import Action
+from .._hamiltonian import Hamiltonian
 from .._inputs import TensorLike, state_tensor
 from .._model import Model
 from .._problem.examine import build_dynamics, state_device
@@ -74,6 +75,11 @@ def geometric_action(model: Model, x: TensorLike) -> Tensor:
 
 
 def _read_path(model: Model, x: TensorLike) -> Tensor:
+    if isinstance(model, Hamiltonian):
+        raise TypeError(
+            "action and geometric_action take a diffusion, not Reactions or a Hamiltonian. Use "
+            "solve, with the path as its guess."
+        )
     path = state_tensor(x, "The path", state_device(model, x))
     if path.ndim == 0 or len(path) < 2:
         raise ValueError(

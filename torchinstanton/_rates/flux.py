@@ -62,10 +62,10 @@ def flux_determinant(minimiser: Minimiser, saddle: Saddle) -> Determinant:
         """Returns the generators of a linear equation that exp(λ₊t)·p solves."""
         x, p = path.at(t)
         force, p = dynamics.gradient(t, x, p)[1] @ states.T, p @ states.T
-        matrices = riccati.generators(t)[:, :n, :n]
-        # Unless the noise is additive, Hₓₚp differs from Hₓ by a term of second order in p.
-        misfit = (force - (p[:, None] @ matrices)[:, 0]) / (p.square().sum(1, True) + 1e-300)
-        matrices = matrices + p[:, :, None] * misfit[:, None]
+        matrices, a = riccati.generators(t)[:, :n].chunk(2, 2)
+        # Unless the noise is additive, Hₓₚp differs from Hₓ by a term of the order of ⟨p, ap⟩.
+        misfit, forcing = force[:, None] - p[:, None] @ matrices, a @ p[:, :, None]
+        matrices = matrices + forcing @ misfit / (p[:, None] @ forcing + 1e-300)
         matrices.diagonal(dim1=1, dim2=2).sub_(saddle.growth)
         zero = torch.zeros_like(matrices)
         return torch.cat([torch.cat([matrices, zero], 2), torch.cat([zero, -matrices.mT], 2)], 1)

@@ -17,14 +17,17 @@ import torch
 from torch import Tensor
 
 from .._arguments import positive
+from .._cycle import Cycle
+from .._ends import End, Gaussian
 from .._fixed_point import fixed_point
 from .._fluctuations.prefactor import PrefactorError, doubts_about
 from .._fluctuations.tail import NOTABLE_SHARE
 from .._gradient import Action
+from .._hamiltonian import Hamiltonian, Reactions
 from .._inputs import TensorLike, state_tensor
 from .._model import Model
 from .._problem.equilibrium import newton
-from .._problem.examine import state_device
+from .._problem.examine import build_dynamics, state_device
 from .._result import Instanton
 from .._sampling.simulate import simulate
 from .escape import LARGEST_STATE, Escape, find_escapes
@@ -188,6 +191,20 @@ def _steps(
     """Returns the steps out of each well toward the end, and out of the later ones backward."""
     if options.pop("duration", math.inf) != math.inf:
         raise ValueError("A rate belongs to the stationary state: leave out duration.")
+    if isinstance(model, Hamiltonian) and not isinstance(model, Reactions):
+        raise TypeError(
+            "A Hamiltonian does not determine the prefactor of a rate. Give the process as "
+            "ti.Reactions or ti.Model, or use solve for the exponent."
+        )
+    if isinstance(start, Cycle | Gaussian) or isinstance(end, Cycle | Gaussian | End):
+        raise TypeError(
+            "transition_rate takes two stable fixed points, as plain states. For other starts and "
+            "ends, use solve for the exponent."
+        )
+    if not build_dynamics(model, start, (0.0, 1.0))[0].autonomous:
+        raise ValueError(
+            "A time-dependent model has no constant rate. Use tail with a finite duration."
+        )
     origin, target = _attractors(model, start, end)
     forward = [_Step(model, start, target, options)]
     backward: list[_Step] = []
@@ -230,7 +247,8 @@ def _attractors(model: Model, start: TensorLike, end: TensorLike) -> tuple[Tenso
         if not found.stable or (found.x - state).norm() > _ROUNDED * (first - last).norm():
             raise ValueError(
                 f"A rate leads from one stable fixed point to another, but the {name} is not one. "
-                "Find them with ti.fixed_point(model, guess). The saddle is found for you."
+                "Find them with ti.fixed_point(model, guess). The saddle is found for you. For "
+                "other ends, such as extinction, solve gives the exponent."
             )
         points.append(found.x)
     if (points[0] - points[1]).norm() <= _ROUNDED * (first - last).norm():

@@ -101,8 +101,14 @@ def _fixed_point_near(problem: Problem, x: Tensor) -> Tensor | None:
     A grid pins a pattern so faintly that Newton's method cannot find its place. The pseudo-inverse
     leaves it where it is.
     """
-    flow, rate = problem.dynamics.flow, problem.basis.slowest_decay
-    if (found := newton(problem.dynamics, x)) is not None or not (problem.space.grid and rate):
+    flow, basis, rate = problem.dynamics.flow, problem.basis, problem.basis.slowest_decay
+    found: Tensor | None = x
+    # Neither the path nor Newton's first steps keep conserved quantities to rounding.
+    for _ in range(3 if basis.neutral.any() else 1):
+        if found is not None:
+            excess = basis.from_modes(basis.neutral * basis.to_modes(found - problem.origin))
+            found = newton(problem.dynamics, found - excess)
+    if found is not None or not (problem.space.grid and rate):
         return found
     inverse = torch.linalg.pinv(jacobian_matrix(problem, x), atol=DEGENERATE * rate, rtol=0.0)
     for _ in range(_CHORD_STEPS):

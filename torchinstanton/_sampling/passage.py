@@ -6,6 +6,7 @@ of maximum likelihood is the time simulated, over the number of arrivals.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,7 +18,10 @@ from .._inputs import TensorLike
 from .._model import Model
 from .._problem.build import build_problem
 from .._problem.duration import FiniteDuration
+from .._problem.jumps import JumpProcess
+from .._problem.problem import Problem
 from .._run import solver_mode
+from .jumps import Gillespie
 from .simulate import choose_substeps
 from .stepper import Step, Stepper
 
@@ -58,20 +62,13 @@ def passage_time(
     """
     with solver_mode():
         problem = build_problem(model, start, Point(end), 1.0)
-        pilot = FiniteDuration(_PILOT_TIME / (problem.basis.slowest_rate or 1.0))
-        problem = replace(problem, duration=pilot)
-        h = pilot.length / choose_substeps(problem, eps, _PILOT_SAMPLES, 1, seed)
-        stepper = Stepper(problem, eps, seeded(seed, problem.origin))
-        step, target = (
-            Step(problem.basis, problem.origin.new_tensor(h)),
-            problem.end.nearest(problem.origin),
-        )
+        advance, target = _advancer(problem, eps, seed), problem.end.nearest(problem.origin)
         x, total = problem.origin.expand(samples, -1), problem.origin.new_zeros(())
         for _ in range(most_steps // _STEPS_PER_CHECK):
             waiting = torch.ones_like(x[:, 0], dtype=torch.bool)
             for _ in range(_STEPS_PER_CHECK):
-                total += h * waiting.sum()
-                x = stepper.advance(step, 0.0, x, stepper.normals(2, len(x), stepper.rank))[0]
+                x, elapsed = advance(x)
+                total += torch.where(waiting, elapsed, 0).sum()
                 waiting &= ~((x - target).norm(dim=1) < radius)
             if not (x := x[waiting]).isfinite().all():
                 raise FloatingPointError("A trajectory blew up. Lower eps.")
@@ -79,3 +76,24 @@ def passage_time(
                 break
     arrivals = samples - len(x)
     return PassageTime(float(total) / arrivals if arrivals else math.inf, arrivals)
+
+
+def _advancer(problem: Problem, eps: float, seed: int) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """Returns a function that takes one step or jump, and gives the states and the time taken."""
+    generator = seeded(seed, problem.origin)
+    if isinstance(problem.dynamics, JumpProcess):
+        process = Gillespie(problem.dynamics, eps, generator)
+
+        def jump(x: Tensor) -> tuple[Tensor, Tensor]:
+            wait, change = process.next_jump(numbers := (x / eps).round())
+            return eps * (numbers + change * wait.isfinite()[:, None]), wait
+
+        return jump
+    pilot = FiniteDuration(_PILOT_TIME / (problem.basis.slowest_rate or 1.0))
+    steps = choose_substeps(replace(problem, duration=pilot), eps, _PILOT_SAMPLES, 1, seed)
+    stepper = Stepper(problem, eps, generator)
+    step = Step(problem.basis, problem.origin.new_tensor(pilot.length / steps))
+    return lambda x: (
+        stepper.advance(step, 0.0, x, stepper.normals(2, len(x), stepper.rank))[0],
+        step.h,
+    )

@@ -8,13 +8,17 @@ import torch
 from torch import Tensor
 
 from .._arguments import count, positive, seeded
+from .._cycle import Cycle
 from .._ends import Gaussian, Point
+from .._hamiltonian import Hamiltonian, Reactions
 from .._inputs import TensorLike
 from .._model import Model
 from .._problem.build import build_problem, start_state
+from .._problem.jumps import JumpProcess
 from .._problem.memory import free_memory
 from .._problem.problem import Problem
 from .._run import solver_mode
+from .jumps import Gillespie
 from .stepper import Step, Stepper
 
 # The part of a step's displacement that a first-order step may get wrong.
@@ -44,6 +48,9 @@ def simulate(
 ) -> Trajectories:
     """Integrates dX = b(X) dt + √ε σ dW in the sense of Itô.
 
+    `Reactions` are simulated exactly, jump by jump, in the volume 1/ε. Their start is rounded to
+    whole particles.
+
     Args:
         model: The stochastic equation.
         start: Any state, or a `Gaussian`. The result has its device and dtype.
@@ -61,6 +68,15 @@ def simulate(
     """
     eps, duration = positive(eps, "eps", zero=True), positive(duration, "duration")
     samples, frames = count(samples, "samples"), count(frames, "frames")
+    if isinstance(model, Hamiltonian) and not isinstance(model, Reactions) and eps:
+        raise TypeError(
+            "A Hamiltonian does not define the trajectories. Give the process as ti.Reactions or "
+            "ti.Model, or pass eps=0 for the path without noise."
+        )
+    if isinstance(start, Cycle):
+        raise TypeError(
+            "simulate starts from one state. Pass one on the cycle, such as cycle.x[0]."
+        )
     end_time = duration if end_time is None else float(end_time)
     if not math.isfinite(end_time):
         raise ValueError(f"end_time must be finite, not {end_time}.")
@@ -68,19 +84,20 @@ def simulate(
         problem = build_problem(model, start, Point(start_state(start)), duration, None, end_time)
         state = problem.space.unflatten(problem.origin)
         _require_memory(state, (frames + 1) * samples)
+        times = end_time - duration, end_time, frames + 1
+        t = torch.linspace(*times, dtype=problem.space.dtype, device=state.device)
+        if isinstance(problem.dynamics, JumpProcess) and eps:
+            if steps is not None:
+                raise ValueError("Reactions are simulated exactly, jump by jump. Leave out steps.")
+            stepper = Stepper(problem, eps, seeded(seed, problem.origin))
+            first = stepper.start(stepper.normals(samples, problem.start.covariance.rank))
+            x = Gillespie(problem.dynamics, eps, stepper.generator).frames(first, duration, frames)
+            return Trajectories(t, problem.space.unflatten(x))
         if steps is None:
             substeps = choose_substeps(problem, eps, min(samples, _PILOT_SAMPLES), frames, seed)
         else:
             substeps = math.ceil(count(steps, "steps") / frames)
-        with solver_mode(samples * problem.space.size):
-            x, roughness = _integrate(problem, eps, samples, frames, substeps, seed)
-        t = torch.linspace(
-            end_time - duration,
-            end_time,
-            frames + 1,
-            dtype=problem.space.dtype,
-            device=state.device,
-        )
+        x, roughness = _integrate(problem, eps, samples, frames, substeps, seed)
     if not math.isfinite(roughness):
         raise FloatingPointError(
             f"A trajectory blew up with {frames * substeps} steps. Raise steps, lower eps, or "
