@@ -82,6 +82,7 @@ def simulate(
         raise ValueError(f"end_time must be finite, not {end_time}.")
     with solver_mode():
         problem = build_problem(model, start, Point(start_state(start)), duration, None, end_time)
+    with solver_mode(samples * problem.space.size):
         state = problem.space.unflatten(problem.origin)
         _require_memory(state, (frames + 1) * samples)
         times = end_time - duration, end_time, frames + 1
