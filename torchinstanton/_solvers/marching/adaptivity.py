@@ -22,7 +22,8 @@ from ..._discretisation.exponential import KROGSTAD
 from ..._discretisation.mesh import graded, prolonged, split
 from ..._linalg.real import as_real
 from ..._record import Record
-from .descent import Evaluation, Iterate
+from .descent import Iterate
+from .equations import Evaluation
 from .modes import Modes
 from .runge_kutta import Marched, RungeKutta
 from .steps import FEWEST_STEPS, POINTS, Steps

@@ -14,7 +14,7 @@ from ..._discretisation.interpolation import stencils
 from ..._linalg.real import as_dtype_of, as_real
 from ..._problem.basis import FourierBasis
 from ..._record import Record
-from .descent import Equations, Evaluation
+from .equations import Equations, Evaluation
 from .march import Keep, March, Segment
 from .steps import SHARES, Steps, by_interval
 

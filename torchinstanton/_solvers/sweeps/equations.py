@@ -20,7 +20,7 @@ from torch import Tensor
 from ..._discretisation.exponential import EULER, HEUN, Tableau, phi_functions
 from ..._discretisation.interpolation import interpolate
 from ..._linalg.krylov import Operator
-from ..marching.descent import Equations, Evaluation
+from ..marching.equations import Equations, Evaluation
 from ..marching.modes import Modes
 from ..marching.term import Term
 from .windows import Steps, Windows

@@ -14,26 +14,27 @@ momentum is from its limit.
 import math
 import operator
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 from numbers import Real
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._linalg.lbfgs import most_pairs
 from ..._problem.problem import Problem
 from ..._record import Record
-from ..marching.descent import Descent, Evaluation, Iterate
+from ..marching.descent import Descent, Iterate
+from ..marching.equations import Evaluation
 from ..marching.guess import refusal, timed
 from ..marching.modes import Modes, modes_of
 from ..marching.term import Term
 from ..method import Guess, Method, Progress, Solution
 from . import mesh
 from .equations import SCHEMES, WEIGHTS_BYTES, FromFixedPoint, FromStart
+from .solution import Rung, in_arclength, in_time
 
 _FEWEST_STEPS, _COARSEST, _REFINEMENT = 4, 32, 4
 # Other meshes stop at this over their steps squared, which is about their own error in the action.
@@ -47,16 +48,6 @@ _PATIENCE, _FINAL_PATIENCE = 20, 80
 _UNEVEN, _UNEVEN_PER_RESIDUAL = 0.03, 20
 # On a coarse mesh the nodes can cycle, so they move only so often once the residual is small.
 _MOST_MOVES, _SMALL_RESIDUAL = 6, 0.03
-
-
-@dataclass
-class Rung(Record):
-    """A mesh that has converged."""
-
-    steps: int
-    action: float
-    t: Tensor
-    unknown: Tensor
 
 
 @dataclass
@@ -84,6 +75,7 @@ class _Sweep(Method[Sweeping]):
     default_iterations = 1000
     state_version = 3
     _equations: ClassVar[type[FromStart]]
+    _solution: Callable[[FromStart, Iterate, list[Rung]], Solution]
 
     def __init__(self, steps: int, scheme: str) -> None:
         if not hasattr(steps, "__index__") or steps < _FEWEST_STEPS:
@@ -102,10 +94,6 @@ class _Sweep(Method[Sweeping]):
     def _better_times(self, state: Sweeping, modes: Modes, iterate: Iterate) -> Tensor | None:
         """Returns the times to move the nodes to, if they should move."""
         return None
-
-    @abstractmethod
-    def _solution(self, equations: FromStart, iterate: Iterate, state: Sweeping) -> Solution:
-        """Returns `_finite_nodes`, completed by what happens before them."""
 
     def memory(self, size: int) -> float:
         path = 8 * size * (self.steps + 1)
@@ -163,7 +151,7 @@ class _Sweep(Method[Sweeping]):
             rest, zero = equations.modes.zero.expand(len(state.t), -1), equations.zero()
             at = Evaluation(zero, zero, zero.new_zeros(()), state.t, rest, rest[None])
             iterate = Iterate(at, zero, 0.0, 0.0, 0.0, 0.0, 1.0)
-        return self._solution(equations.on(iterate.at.t), iterate, state)
+        return self._solution(equations.on(iterate.at.t), iterate, state.rungs)
 
     def _iterate(self, state: Sweeping, equations: FromStart, goal: float, patience: int) -> str:
         """Sweeps once, and returns the status of this mesh."""
@@ -229,21 +217,6 @@ class _Sweep(Method[Sweeping]):
         state.equations = state.equations.on(state.t)
         return state.equations
 
-    def _richardson_error(self, meshes: list[tuple[int, float]]) -> float:
-        """Returns the error of the last action in a list of steps and actions."""
-
-        def errors(order: float) -> list[float]:
-            scaled = [((meshes[-1][0] / steps) ** order, action) for steps, action in meshes[-3:]]
-            return [(b - a) / (h - k) for (h, a), (k, b) in pairwise(scaled) if h != k]
-
-        order = SCHEMES[self.scheme].tableau.order
-        nominal = errors(order)
-        if len(nominal) == 2 and abs(nominal[0] - nominal[1]) <= 0.6 * max(map(abs, nominal)):
-            return 2 * abs(nominal[1])
-        # The order is not confirmed, and the latest difference may be small by chance.
-        cautious = errors(order / 2)
-        return max(2 * abs(cautious[-1]), abs(cautious[0]) / 2) if cautious else math.inf
-
 
 def _transfer(equations: FromStart, times: Tensor, rows: Tensor) -> Tensor:
     p, noise = equations.split(rows)
@@ -253,37 +226,6 @@ def _transfer(equations: FromStart, times: Tensor, rows: Tensor) -> Tensor:
 def _moved(equations: FromStart, descent: Descent, times: Tensor) -> Descent:
     transfer = partial(_transfer, equations, times)
     return descent.moved(transfer(descent.trial[None])[0], transfer)
-
-
-def _finite_nodes(modes: Modes, iterate: Iterate, state: Sweeping, error: float) -> Solution:
-    """Returns the iterate as a solution, given the absolute `error` that its mesh leaves."""
-    problem, at, residual = modes.problem, iterate.at, iterate.residual
-    (x,) = problem.space.chunked(lambda y: (modes.states(y),), at.y)
-    (p,) = problem.space.chunked(
-        lambda q: (modes.basis.from_modes(iterate.momentum(q.transpose(0, 1)), True),),
-        at.adjoints.transpose(0, 1),
-    )
-    # The action of an event is stationary, so its error is of higher order in the residual.
-    unconverged = 10 * residual * (residual + 0.01 if problem.end.constrained else 1)
-    # A poor mesh can overstate the action, which would understate the relative error.
-    actions = iterate.action, *(rung.action for rung in state.rungs[-2:])
-    least = min(filter(None, map(abs, actions)), default=0.0)
-    estimate = (
-        (error / least if least else 0.0) + unconverged + 4 * len(x) ** 0.5 * problem.rounding
-    )
-    weights = pad(at.t.diff() / 2, (1, 0)) + pad(at.t.diff() / 2, (0, 1))
-    multiplier = iterate.multiplier
-    return Solution(x, p, at.t.clone(), weights, iterate.action, multiplier, estimate)
-
-
-def _earlier_action(equations: FromStart, iterate: Iterate) -> tuple[float, float]:
-    """Returns the action of the linearised path before the first node, and its density there."""
-    modes = equations.modes
-    p = modes.forced(iterate.momentum(iterate.at.adjoints[:, :1]))
-    action, density = (
-        float(modes.dot(p, f)) / 2 for f in (equations.stationary_response(p), modes.apply(p))
-    )
-    return action, density
 
 
 class ArclengthSweep(_Sweep):
@@ -296,7 +238,7 @@ class ArclengthSweep(_Sweep):
         scheme: "euler" or "heun", of order 1 and 2.
     """
 
-    _equations = FromFixedPoint
+    _equations, _solution = FromFixedPoint, staticmethod(in_arclength)
 
     def __init__(self, steps: int, scheme: str = "heun") -> None:
         super().__init__(steps, scheme)
@@ -329,22 +271,6 @@ class ArclengthSweep(_Sweep):
         # Along a neutral mode, an unsettled start of the path can ask for absurdly early times.
         return torch.maximum(times, 2 * state.t + state.t[0])
 
-    def _solution(self, equations: FromStart, iterate: Iterate, state: Sweeping) -> Solution:
-        modes, at = equations.modes, iterate.at
-        meshes = [(rung.steps, rung.action) for rung in state.rungs]
-        error = self._richardson_error([*meshes, (len(at.t), iterate.action)])
-        finite = _finite_nodes(modes, iterate, state, error)
-        action, density = _earlier_action(equations, iterate)
-        finite.weights[0] += action / density if density > 0 else 0.0
-        return replace(
-            finite,
-            x=torch.cat([modes.problem.origin[None], finite.x]),
-            p=pad(finite.p, (0, 0, 1, 0)),
-            t=pad(finite.t, (1, 0), value=-math.inf),
-            weights=pad(finite.weights, (1, 0)),
-            arclength=pad(mesh.arclength(modes, at.t, at.y), (1, 0)),
-        )
-
 
 class TimeSweep(_Sweep):
     """The paper's iteration, on nodes at equal times.
@@ -358,7 +284,7 @@ class TimeSweep(_Sweep):
         scheme: "euler" or "heun", of order 1 and 2.
     """
 
-    _equations = FromStart
+    _equations, _solution = FromStart, staticmethod(in_time)
 
     def __init__(self, steps: int, t_min: float, scheme: str = "heun") -> None:
         super().__init__(steps, scheme)
@@ -388,16 +314,3 @@ class TimeSweep(_Sweep):
             # Most of a long time is spent at rest, and fewer equal steps would miss the event.
             return mesh.graded_times(modes.basis, steps, -self.t_min)
         return (mesh.fractions(steps, modes.zero.device) - 1) * duration.horizon(-self.t_min)
-
-    def _solution(self, equations: FromStart, iterate: Iterate, state: Sweeping) -> Solution:
-        modes, at = equations.modes, iterate.at
-        meshes = [(rung.steps, rung.action) for rung in state.rungs]
-        error = self._richardson_error([*meshes, (len(at.t) - 1, iterate.action)])
-        if modes.problem.duration.stationary:
-            # The other meshes are graded and far more accurate, so the gap to them is the error.
-            gap = abs(iterate.action - meshes[-1][1]) if meshes else math.inf
-            # Starting late misses about as much action as the linearised path spends before.
-            late = 2 * abs(_earlier_action(equations, iterate)[0])
-            error = 1.25 * gap + self._richardson_error(meshes) + late
-        arclength = pad(mesh.step_lengths(modes, at.t, at.y).cumsum(0), (1, 0))
-        return replace(_finite_nodes(modes, iterate, state, error), arclength=arclength)

@@ -29,7 +29,7 @@ from ..marching.term import Term
 _OVERHEAD, _NARROWEST, _PASS_CALLS = 2**12, 32, 3
 _MOST_PASSES = 10
 # After a window that did not pay, single steps do so many times the work that was lost.
-_PATIENCE = 12
+_PATIENCE = 30
 
 
 @dataclass(frozen=True)
