@@ -156,6 +156,7 @@ def test_a_long_march_holds_about_the_root_of_its_steps(monkeypatch):
     assert (len(long._checkpoints), len(long._segment.stages)) == (29, 4 * 10)
 
 
+@slow
 def test_a_march_never_waits_for_the_device(monkeypatch):
     def waits(factor):
         run = begin(*burgers(-1, 64), method=ti.Marching())
@@ -175,6 +176,7 @@ def test_no_tensor_is_made_on_the_default_device(device):
         assert solve(*field).x.device == device
 
 
+@slow
 def test_a_symmetric_saddle_of_the_action_is_left():
     problem = MaierStein(10), [-1.0, 0.0], ti.Event(first, -0.2)
     result = solve(*problem)
