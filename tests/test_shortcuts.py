@@ -11,7 +11,6 @@ from torchinstanton._solve import begin
 from torchinstanton._solvers.forward_backward import (
     acceleration,
     level,
-    method,
     stability,
 )
 from torchinstanton.models import Burgers
@@ -57,18 +56,16 @@ def watched_solve(model, start, end, **options):
 
 
 def without_shortcuts(model, start, end):
-    """Has no coarse grid, unaccelerated step, quick test for a minimum or one-pass confirmation."""
+    """Has no coarse grid, unaccelerated step or quick test for a minimum."""
     full_tests, full = [], stability.leading_mode
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(level, "coarsen", lambda *_: None)
-        patch.setattr(method, "_ERROR_PER_DEFECT", math.inf)
         patch.setattr(acceleration, "_NEAR", 0.0)
         patch.setattr(stability, "eigenvalue_of_the_map", lambda *_: math.inf)
         patch.setattr(stability, "leading_mode", lambda *a: full_tests.append(a) or full(*a))
         result, sizes = watched_solve(model, start, end)
     assert sizes == {len(start)}
     assert full_tests
-    assert result.history["residual"][-1] < 4e-4
     return result
 
 

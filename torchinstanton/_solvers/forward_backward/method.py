@@ -42,16 +42,11 @@ _FIRST_ERROR = 3e-3
 _WIDENING = 4.0
 # The residuals at which the continuation is done with a strength below 1, and with 1.
 _PASSING, _ARRIVED = 0.15, 0.03
-# The action errs by up to this factor times the residual, or times its square. The first residual
-# of a confirmation is mostly the defect of the coarser level, which one pass removes.
-_ERROR_PER_RESIDUAL, _ERROR_PER_DEFECT = 3.0, 0.04
-# More iterations than these show an ill-conditioned problem, and raise the first factor alike.
-_BRISK = 20
-# A smaller defect than this counts to first order, since a tight tolerance asks for a smooth path.
-_DEFECT = 2e-3
-# The grid and the iteration may each err by this many times `ErrorControl.accuracy`, which leaves
-# more than half the tolerance to the mesh. A confirmation adds its own share.
-_ROOM = 3.0
+# The action errs by up to this factor times the residual, or times its square. More iterations than
+# the second number show an ill-conditioned problem, and raise the factor in proportion.
+_ERROR_PER_RESIDUAL, _BRISK = 3.0, 20
+# The grid may err by this many times `ErrorControl.accuracy`. The confirmation measures it.
+_GRID_ROOM = 3.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
 # An iterate with a larger residual is no use to another solver.
@@ -145,34 +140,29 @@ class ForwardBackward(Method[State]):
         control, path, own = state.control, state.path(problem), state.level.problem(problem)
         (errors,) = estimate_errors(own, Path(path.edges[None], path.x[None], path.p[None]), None)
         distance = errors.distance / math.sqrt(Transfer.between(problem, own).ratio)
-        errors, state.error = replace(errors, distance=distance), _iteration_error(problem, state)
-        error = state.error if control.phase == CONFIRMING else state.error / _ROOM
+        errors, error = replace(errors, distance=distance), _iteration_error(problem, state)
         iterate = Iterate(path.mesh, state.action, state.action, error)
         memory = partial(self.memory, problem.space.size)
         verdict = control.review(problem, tol, iterate, errors, memory)
         if verdict.status == "running":
             edges = path.edges if verdict.edges is None else verdict.edges
-            allowed = 0.0 if control.phase == CONFIRMING else _ROOM * control.accuracy
+            allowed = 0.0 if control.phase == CONFIRMING else _GRID_ROOM * control.accuracy
             state.move(problem, edges, allowed)
         elif verdict.status == "converged":
             # The observable still misses its level by about the residual.
             value, slope = problem.end.observe(path.last)
             stretch = problem.end.miss(value) / (slope @ (path.last - problem.origin))
-            state.modes[0] *= 1 + stretch.where(stretch.square() < 1e3 * state.error, 0.0)
+            state.modes[0] *= 1 + stretch.where(stretch.square() < 1e3 * error, 0.0)
         return verdict.status, verdict.detail
 
 
 def _iteration_error(problem: Problem, state: State) -> float:
     """Returns the relative error that stopping now would leave in the action."""
-    *earlier, residual = state.acceleration.residuals
-    factor = _ERROR_PER_RESIDUAL * max(1.0, len(earlier) / _BRISK)
-    if not problem.end.constrained and state.control.accuracy < ROUGH:
-        return factor * residual
-    # Under a constraint the action is stationary.
-    error = factor * residual * residual
-    if state.phase == CONFIRMING and not earlier:
-        return min(error, state.error + _ERROR_PER_DEFECT * residual * max(residual, _DEFECT))
-    return error
+    residuals = state.acceleration.residuals
+    error = _ERROR_PER_RESIDUAL * max(1.0, len(residuals) / _BRISK) * residuals[-1]
+    # Under a constraint the action is stationary. A rough path need only guide the mesh.
+    stationary = problem.end.constrained or state.control.accuracy >= ROUGH
+    return error * residuals[-1] if stationary else error
 
 
 def _has_converged(problem: Problem, state: State) -> bool:
@@ -181,8 +171,7 @@ def _has_converged(problem: Problem, state: State) -> bool:
         return residual < {0.0: math.inf, 1.0: _ARRIVED}.get(state.strength, _PASSING)
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.is_lost else 8)
-    allowed = state.control.accuracy * _ROOM * (2 if state.phase == CONFIRMING else 1)
-    return residual < floor or _iteration_error(problem, state) < allowed
+    return residual < floor or _iteration_error(problem, state) < state.control.accuracy
 
 
 def _overshoots(state: State) -> bool:

@@ -1,6 +1,5 @@
 """The iterate of the forward-backward solver, and how it moves between levels."""
 
-import math
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -25,7 +24,6 @@ class ForwardBackwardState(Record):
     Attributes:
         continuation: It is None once the continuation has ended, or if a guess has replaced it.
         guessed: Whether the iterate descends from a guess.
-        error: What the iteration had left in the action at the last review.
         iterations: Their number since the continuation began.
         lead: Where another solver should go on, after this one has stalled.
     """
@@ -37,7 +35,6 @@ class ForwardBackwardState(Record):
     continuation: Continuation | None
     guessed: bool
     action: float = 0.0
-    error: float = math.inf
     iterations: int = 0
     acceleration: Acceleration = field(default_factory=Acceleration)
     stability: Stability = field(default_factory=Stability)
