@@ -8,7 +8,7 @@ import torch
 import torchinstanton as ti
 from torchinstanton import models
 from torchinstanton._problem.build import build_problem
-from torchinstanton._problem.coarse import Transfer, coarsen
+from torchinstanton._problem.coarse import Transfer, coarsen, share_needed
 
 LINE = ti.Grid(64, math.tau)
 SMOOTH = ti.Spectrum(lambda k: torch.exp(-(k**2)))
@@ -126,3 +126,13 @@ def test_a_drift_written_with_the_grids_derivative_has_a_coarse_problem():
 )
 def test_a_model_that_is_tied_to_its_grid_has_none(drift, covariance):
     assert coarsen(problem_of(ti.Model(drift, covariance, grid=LINE))) is None
+
+
+@pytest.mark.parametrize("points", [2, 3, 64, 256])
+def test_the_points_that_are_needed_follow_from_the_decay_of_the_spectrum(points):
+    """The share of Σ|x̂|² beyond k is exp(−k/4), which is 1e-6 on 110 points."""
+    grid = ti.Grid(points, math.tau)
+    space = problem_of(ti.Model(lambda u: -u, grid=grid), (points,)).space
+    x = torch.fft.irfft(torch.exp(-grid.wavenumbers()[0] / 8), points)[None]
+    needed = points * share_needed(space, x, x, 1e-6)
+    assert needed == pytest.approx(110 if points > 3 else points, rel=0.05)

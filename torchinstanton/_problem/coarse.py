@@ -123,6 +123,8 @@ def share_needed(space: Space, x: Tensor, p: Tensor, error: float) -> float:
     """
     assert space.grid is not None
     points, shells = space.grid.points, max(space.grid.points) // 2
+    if max(points) < _FEWEST_POINTS:
+        return 1.0
     modes = torch.fft.rfftn(torch.stack([x, p]).view(2, len(x), -1, *points), points)
     moved, pushed = torch.view_as_real(modes).abs().amax(1).sum(-1)
     # On these periods the highest wavenumber of every axis is `shells`.
@@ -132,14 +134,15 @@ def share_needed(space: Space, x: Tensor, p: Tensor, error: float) -> float:
     spectra = x.new_zeros(2, shells + 1).index_add_(1, shell, products)
     tails = spectra.flip(1).cumsum(1).flip(1)
     tails = (tails / tails[:, :1].clamp(min=1e-300)).amax(0)
-    tail: list[float] = tails.tolist()
     # A dealiased drift leaves the last third empty. The last quarter of the rest is unreliable.
-    edge = 2 * shells / 3 if tail[2 * shells // 3 + 1] < 1e-8 * tail[shells // 2] else shells
+    dealiased = bool(tails[2 * shells // 3 + 1] < 1e-8 * tails[shells // 2])
+    edge = 2 * shells / 3 if dealiased else shells
     near, far = round(edge / 4), round(3 * edge / 4)
-    if tail[far] <= error:
-        return sum(value > error for value in tail) / edge
-    decay = math.log(max(tail[near] / tail[far], 2.0)) / (far - near)
-    return (far + math.log(tail[far] / error) / decay) / edge
+    at_near, at_far, count = torch.stack([tails[near], tails[far], (tails > error).sum()]).tolist()
+    if not at_far > error:
+        return float(count / edge)
+    decay = math.log(max(at_near / at_far, 2.0)) / (far - near)
+    return (far + math.log(at_far / error) / decay) / edge
 
 
 def _coarse_observable(
