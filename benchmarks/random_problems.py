@@ -25,6 +25,8 @@ _SIZES = (1, 2, 2, 2, 3, 3, 4, 5, 8, 12, 20, 40, 100)
 _ENDS = ("point", "event", "cost", "ball")
 # Draws whose linearised path turns by more radians than this in a relaxation time are redrawn.
 _MOST_RADIANS = 60.0
+# The lowest point on a sphere is first found with the squared radius in so many equal shares.
+_SHARES = 300
 
 
 @dataclass(frozen=True)
@@ -123,9 +125,25 @@ def _gibbs(
         force = slope(radius * v / size)
         return energy(radius * v / size), radius / size * (force - v * (v @ force) / size**2)
 
-    corners = np.concatenate([np.eye(n), -np.eye(n), rng.normal(size=(20, n))])
+    lengths = -np.sign(cubic)[:, None] * radius * np.linspace(0, 1, _SHARES + 1) ** 0.5
+    parts = lengths**2 * (1 / 2 + lengths * (cubic[:, None] / 3 + lengths * quartic[:, None] / 4))
+    best = lengths[range(n), _least_split(rates[:, None] * parts)]
+    corners = np.concatenate([[best], np.eye(n), -np.eye(n), rng.normal(size=(20, n))])
     least = min(minimize(on_sphere, v, jac=True, method="L-BFGS-B", tol=1e-15).fun for v in corners)
     return _System(drift, a, radius * axes[:, 0], lambda x: x.square().sum(1), 2 * least)
+
+
+def _least_split(costs: Array) -> list[int]:
+    """One column for each row, with the sum `_SHARES` and the least cost, by dynamic programming."""
+    shares = np.arange(_SHARES + 1)
+    rest, least, choices = shares[:, None] - shares, costs[0], []
+    for row in costs[1:]:
+        totals = np.where(rest >= 0, least[rest] + row, np.inf)
+        least, choices = totals.min(1), [totals.argmin(1), *choices]
+    split: list[int] = []
+    for choice in choices:
+        split.insert(0, choice[_SHARES - sum(split)])
+    return [_SHARES - sum(split), *split]
 
 
 def _linear(
