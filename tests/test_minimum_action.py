@@ -105,7 +105,7 @@ def test_the_quadratic_model_has_the_derivatives_of_the_functional(covariance, d
 
 def test_the_action_converges_at_order_ten():
     problem = build_problem(ti.Model(lambda x: -x), [0.0], ti.Point([2.0]), 12.0)
-    counts, errors = [4, 6, 8], []
+    counts, errors = [8, 11, 16], []
     with solver_mode():
         for count in counts:
             action = batch_on(problem, count).newton_step()[0].action

@@ -165,7 +165,7 @@ def _duration_errors(problem: Problem, paths: Path, metric: Tensor | None) -> tu
     speed = (squares + 2 * energy).clamp(min=0).sqrt()
     travelled = (mesh.widths * speed).cumsum(1)
     active_time = (mesh.widths * (travelled >= 1e-2 * travelled[:, -1:])).sum(1)
-    first, last = problem.start.nearest(paths.first), problem.end.nearest(paths.last)
+    first, last = problem.start.nearest(paths.first), problem.end.retract(paths.last)
     ends = dynamics.flow(0.0, torch.stack([first, last])).square().mul(metric).sum(-1)
     # Waiting helps at any end that is at rest. Near one that is nearly so, H is what counts.
     power = torch.stack([at_start, at_end]).where(ends < 1e-6 * squares.amax(1), energy.T[[0, -1]])

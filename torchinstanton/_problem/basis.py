@@ -181,7 +181,8 @@ def find_basis(transpose: Transpose, space: Space, rounding: float) -> Basis:
     images = transpose(probes)
     slack = 1e3 * rounding * images.norm()
     points = space.grid.points if space.grid else space.shape[-1:]
-    few_channels = n // math.prod(points) <= _SMALLEST_PERIODIC
+    channels, others = divmod(n, math.prod(points))
+    few_channels = channels <= _SMALLEST_PERIODIC and not others
     if n >= _SMALLEST_PERIODIC and few_channels:
         fourier = fourier_basis(transpose, space, points, rounding, samples=1)
         if (fourier.apply(probes, dual=True) - images).norm() <= 10 * slack:

@@ -50,9 +50,9 @@ class Boundary(ABC):
         """Takes x back to the admissible set after a step along its tangent."""
         return self.nearest(x)
 
-    def completed(self, path: Path, action: float) -> Path:
-        """Returns a path whose end has slid, with the way back to the state that was asked for."""
-        return path
+    def completed(self, path: Path, last: Tensor, action: float) -> tuple[Path, Tensor]:
+        """Returns a path and its last state. If that has slid, the way back to the end is added."""
+        return path, self.nearest(last)
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         """Projects v orthogonally on the tangent space of the admissible set at x."""

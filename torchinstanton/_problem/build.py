@@ -26,6 +26,8 @@ from .user.function import UserFunction
 
 # A cycle that attracts faster than by this factor in a turn is still followed for about a turn.
 _FASTEST_DECAY = 1e-5
+# Up to this size the basis includes the coupling of an integral to the state.
+_LARGEST_COUPLED = 128
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,7 @@ def _with_integral(problem: CheckedProblem, integrand: StateFunction) -> Checked
     dynamics, start, basis = with_integral(
         problem.dynamics, problem.start, problem.basis, integrand, problem.rounding
     )
-    if isinstance(problem.basis, DenseBasis):
+    if isinstance(problem.basis, DenseBasis) and problem.space.size < _LARGEST_COUPLED:
         basis = Jacobian(dynamics, start.point, t=-problem.duration.length).diagonalised()
     return replace(problem, dynamics=dynamics, start=start, basis=basis, unextended=problem)
 

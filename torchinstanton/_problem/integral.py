@@ -88,6 +88,9 @@ class CovarianceWithIntegral(Covariance):
     def amplitude_transpose(self, p: Tensor) -> Tensor:
         return self.inner.amplitude_transpose(p[..., :-1])
 
+    def check(self) -> None:
+        self.inner.check()
+
     def matrix(self) -> Tensor:
         return pad(self.inner.matrix(), (0, 1, 0, 1))
 

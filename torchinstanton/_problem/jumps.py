@@ -88,6 +88,9 @@ class GeneralHamiltonian(Dynamics):
         return DenseCovariance(torch.stack(rows, -2), self.rounding)
 
     def check(self, t: Time, x: Tensor, p: Tensor, converged: bool = True) -> None:
+        if not (converged or p.any()):
+            # No momentum was found at all, so the one that would reverse the drift stands for it.
+            p = -2 * self.covariance(t, x, p).solve(self.flow(t, x))
         for factor in (0.0, 1.0) if converged else (1.0, *_BEYOND):
             matrices = self.covariance(t, x, factor * p).matrix().nan_to_num(0, 0, 0)
             values = torch.linalg.eigvalsh(matrices)

@@ -5,7 +5,7 @@ its points cost the same. A path that is free to end on any of them converges ex
 The slide to the point that was asked for is added afterwards.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -28,13 +28,21 @@ _SLIDE_COST = 1e-6
 
 @dataclass(frozen=True)
 class EquilibriumManifold(Equilibrium):
-    """x is on the manifold of fixed points through `point`, which has so many `dimensions`."""
+    """x is on the manifold of fixed points through `point`, which has so many `dimensions`.
+
+    Of its points, `aligned` is the nearest to the start. A first path goes there.
+    """
 
     slides: ClassVar[bool] = True
 
     dimensions: int
     stride: float
+    aligned: Tensor
     _latest: list[Tensor] = field(default_factory=list, compare=False)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        closer = (x - self.aligned).norm(dim=-1) < (x - self.point).norm(dim=-1)
+        return self.aligned.where(closer[..., None], self.point)
 
     def retract(self, x: Tensor) -> Tensor:
         left, values, right = self._decomposed(x, nearby=self.stride / 10)
@@ -48,24 +56,28 @@ class EquilibriumManifold(Equilibrium):
         null = self._decomposed(x)[2][..., -self.dimensions :, :]
         return (v[..., None, :] @ null.mT @ null)[..., 0, :]
 
-    def completed(self, path: Path, action: float) -> Path:
-        corners = [self.retract(path.last)]
+    def walk(self, x: Tensor, aim: Tensor) -> list[Tensor]:
+        """Returns steps along the manifold from x to where it is nearest to `aim`."""
+        corners = [self.retract(x)]
         for _ in range(_MOST_STRIDES):
-            step = self.tangent(corners[-1], self.point - corners[-1])
-            if not (length := float(step.norm())) > self.stride**2 / _MOST_STRIDES:
+            step = self.tangent(corners[-1], aim - corners[-1])
+            if not (length := float(step.norm())) > self.stride / _MOST_STRIDES:
                 break
             corners.append(self.retract(corners[-1] + step * min(1, self.stride / length)))
-        x = torch.stack([*corners, self.point])
+        return corners
+
+    def completed(self, path: Path, last: Tensor, action: float) -> tuple[Path, Tensor]:
+        x = torch.stack([*self.walk(last, self.point), self.point])
         steps = x.diff(dim=0, prepend=x[:1])
         weighted = self.jacobian.dynamics.covariance(0.0, x).solve(steps)
         travelled = (steps * weighted).sum(1).sqrt().cumsum(0)
         duration = float(travelled[-1] ** 2) / (2 * _SLIDE_COST * action + 1e-300)
         if not path.mesh.widths[-1] < duration < 1e30:
-            return path
+            return path, self.point
         edges = torch.linspace(-duration, 0, _INTERVALS + 1, dtype=x.dtype, device=x.device)
         places = travelled[-1] * (1 + Mesh(edges, path.mesh.points).times / duration)
         states = self.retract(self.retract(interpolate(travelled, x, places)))
-        return path.then(Path(edges, states, torch.zeros_like(states), path.multiplier))
+        return path.then(Path(edges, states, torch.zeros_like(states), path.multiplier)), self.point
 
     def _decomposed(self, x: Tensor, nearby: float = 0.0) -> tuple[Tensor, ...]:
         """Returns the singular value decomposition of the Jacobian at x, or at states `nearby`."""
@@ -87,8 +99,11 @@ def with_manifold(end: Equilibrium, origin: Tensor) -> Equilibrium:
     if not (count and dynamics.covariance(0.0, point).variances.all()):
         return end
     stride = _STRIDE * float((point - origin).norm())
-    manifold = EquilibriumManifold(point, end.given, end.jacobian, count, stride)
+    manifold = EquilibriumManifold(point, end.given, end.jacobian, count, stride, point)
     # A mode that is only marginal, as for ẋ = −x³, has a drift beside the point.
     beside = manifold.retract(manifold.retract(point + stride * right[-count:]))
     flat = dynamics.flow(0.0, beside).norm(dim=1).max() < _NEUTRAL**1.5 * values[0] * stride
-    return manifold if flat else end
+    if not flat:
+        return end
+    aligned = manifold.retract(manifold.walk(point, origin)[-1])
+    return replace(manifold, aligned=aligned)

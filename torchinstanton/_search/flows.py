@@ -13,6 +13,7 @@ from .._problem.boundary import FixedState, TerminalCost
 from .._problem.periodic_orbit import PeriodicOrbit
 from .._problem.problem import Problem
 from .._solvers.method import Method
+from .design_points import best_multiples
 
 POINTS, RATIO = 6, 2.0
 _TOL, _MOST_ITERATIONS = 1e-3, 200
@@ -112,12 +113,20 @@ def from_orbit(problem: Problem, start: PeriodicOrbit) -> list[Guess]:
         + period * torch.arange(_PLACES, device=x.device) / _PLACES
     )
     edges = torch.stack([-(_RELAXATION_TIMES / start.decay + period), 0 * period])
-    guesses = []
+    guesses, centre = [], x.mean(0)
     for last in start.at(phases):
         path = start.past(last, edges, POINTS)
         # The departure turns with the orbit, and grows as fast as the orbit attracts.
-        centre = x.mean(0)
         shift, arm = end.nearest(last) - last, last - centre
+        if end.constrained:
+            arms = torch.stack([arm, -arm])
+            multiples = best_multiples(problem.space, end, last, arms, arm.new_ones(2))
+            if multiples.isnan().all():
+                continue
+            nearer = multiples.nan_to_num(math.inf).argmin()
+            shift = multiples[nearer] * arms[nearer]
+            if guesses and shift.norm() > 2 * (guesses[0].x[-1] - x).norm(dim=1).min():
+                continue
         scale = shift @ arm / (arm @ arm)
         growth = (start.decay * path.t).exp()[..., None]
         late = ((start.decay + 8 / period) * path.t).exp()[..., None]

@@ -1,4 +1,4 @@
-"""Further starts, which a local minimum itself suggests. They serve states of any size.
+"""Further starts, which a local minimum itself suggests. They also serve fields.
 
 - A multiple of the path, of either sign, may meet a curved observable for less.
 - A path across a fixed point with two unstable directions is no minimum. But the longer it waits
@@ -24,6 +24,8 @@ _DISTINCT = 0.25
 # It is tried if its estimate exceeds the minimum by less than this many times the action.
 _MARGIN = 1.0
 _MOST_STOPS = 8
+# Beyond this size the copies of a path would cost more memory than the solver itself.
+LARGEST_STATE = 2**15
 # A path waits where it is this much slower than its fastest. Growth below the second share of the
 # fastest growth is neutral.
 _SLOW, _NEUTRAL = 0.05, 1e-3

@@ -25,7 +25,7 @@ from .._discretisation.path import Guess, outline
 from .._problem.problem import Problem
 from .._record import Record
 from .._solvers.method import Method, Progress
-from .moves import moves
+from .moves import LARGEST_STATE, moves
 from .starts import Starts, starts
 
 _SPARE, _EXPLORING, _ROUGH, _REFINING = "spare", "exploring", "rough", "refining"
@@ -108,6 +108,7 @@ class Search(Record):
         cls, solver: Method[Any], problem: Problem, member: int, guess: Guess | None, cold: bool
     ) -> Self:
         """Makes a search from the guess, if there is one, and if `cold` from starts of its own."""
+        large = problem.space.size > LARGEST_STATE
         candidates = [] if guess is None else [Candidate(guess, own=True)]
         try:
             first, spare = starts(problem.member(member), solver) if cold else Starts([])
@@ -115,7 +116,7 @@ class Search(Record):
             first, spare = Starts([None])
         candidates += [Candidate(start, own=start is None) for start in first]
         candidates += [Candidate(start, own=start is None, stage=_SPARE) for start in spare]
-        return cls(member, candidates, _MOST_ROUNDS * cold)
+        return cls(member, candidates, _MOST_ROUNDS * (cold and not large))
 
     def problem(self, family: Problem) -> Problem:
         self._problem = self._problem or family.member(self.member)
@@ -219,7 +220,7 @@ class Search(Record):
         near = [c for c in self.candidates if c.stage != _DROPPED and c.error < abs(c.action)]
         for candidate in self._at(_EXPLORING) if near else []:
             ceiling = min(c.merit + (_HOPELESS + self.margin) * abs(c.action) for c in near)
-            if candidate.iterations >= _GRACE and candidate.merit > ceiling:
+            if candidate.iterations >= _GRACE and ceiling < candidate.merit < math.inf:
                 candidate.stage = _DROPPED
 
     def _merge(self) -> None:

@@ -77,7 +77,9 @@ def starts(problem: Problem, solver: Method[Any]) -> Starts:
         base = noise_free_path(problem, solver).on(base.edges, POINTS)
     xi = _design_points(theory, base.last, most, batched) if curved else _linear_response(theory)
     if batched and (extremals := _extremals(theory, xi, curved)):
-        return Starts(extremals, [None])
+        # Design points that promise more than any that shooting has reached still get their turn.
+        missed = [] if xi is None else _guesses(theory, base, xi[: min(extremals)])
+        return Starts([*missed, *extremals.values()], [None])
     if xi is None:
         felt = _felt(theory, _FELT)
         return Starts(
@@ -161,18 +163,18 @@ def _winds(problem: Problem) -> bool:
     return (basis.slowest_rate or 0.0) > _WINDING * (basis.slowest_decay or math.inf)
 
 
-def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> list[Guess]:
-    """Returns starts by shooting, if the linear instantons of ξ would lose their phase.
+def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> dict[int, Guess]:
+    """Returns starts by the index of their aim, if the linear instantons of ξ would lose their phase.
 
     They aim at the ends of those if `aimed`, and else at the end condition itself.
     """
     problem, end = theory.problem, theory.problem.end
     if not (problem.duration.stationary and _winds(problem) and len(theory.root) <= _SHOT_MODES):
-        return []
+        return {}
     if xi is not None and not (_nonlinearity(problem, xi @ theory.root) > _WINDING).any():
-        return []
+        return {}
     if (small := _felt(theory, 2 * _FELT)) is None:
-        return []
+        return {}
 
     def miss(x: Tensor, action: Tensor) -> Tensor:
         if aimed and xi is not None:
@@ -184,7 +186,11 @@ def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> list[Gue
 
     unbounded = not (aimed or end.constrained)
     found = shoot(theory, small, miss, -math.inf if unbounded else _CLOSE / 5)
-    return [_with_multiplier(problem, path) for least, path in found if unbounded or least < _CLOSE]
+    return {
+        aim: _with_multiplier(problem, path)
+        for aim, (least, path) in enumerate(found)
+        if unbounded or least < _CLOSE
+    }
 
 
 def _to_point(theory: LinearTheory, straight: Path, most: int) -> Starts:
@@ -194,7 +200,7 @@ def _to_point(theory: LinearTheory, straight: Path, most: int) -> Starts:
         return Starts([None])
     xi, guesses = theory.dual_root @ chord, []
     if extremals := _extremals(theory, xi[None], aimed=True):
-        return Starts(extremals, [None])
+        return Starts([extremals[0]], [None])
     for step in range(0 if problem.dynamics.autonomous else _CROSSING_TIMES):
         share = (_CROSSING_TIMES * (1 + straight.t / theory.span) - step).clamp(0, 1)
         guesses.append(replace(straight, x=origin + share[..., None] * chord).as_guess())

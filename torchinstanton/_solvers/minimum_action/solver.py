@@ -132,8 +132,9 @@ class MinimumAction(Method[State]):
         first, last = problem.origin + state.nodes[[0, -1]]
         last_p = slopes[-1] - problem.end.tangent(last, slopes[-1])
         last_p += state.multiplier * problem.end.observe(last)[1].nan_to_num()
-        ends = (first, problem.end.nearest(last)), (-slopes[0], last_p)
-        return Solution.of(problem.end.completed(path, state.action), *ends, state.action, state.control.error)
+        path, last = problem.end.completed(path, last, state.action)
+        ends = (first, last), (-slopes[0], last_p)
+        return Solution.of(path, *ends, state.action, state.control.error)
 
     def _newton_step(self, batch: Batch) -> list[_Report]:
         steps = batch.newton_step()
