@@ -134,7 +134,7 @@ def _gibbs(
 
 
 def _least_split(costs: Array) -> list[int]:
-    """One column for each row, with the sum `_SHARES` and the least cost, by dynamic programming."""
+    """One column for each row, with the sum `_SHARES` and least cost, by dynamic programming."""
     shares = np.arange(_SHARES + 1)
     rest, least, choices = shares[:, None] - shares, costs[0], []
     for row in costs[1:]:

@@ -24,7 +24,7 @@ BALL = ti.Model(lopsided), [0, 0], ti.Event(square, 4.0)
 
 
 def test_every_entry_point_gives_the_least_exponent():
-    model, start, event = BALL
+    model, start, _ = BALL
     exponents = [
         ti.solve(*BALL).action.item(),
         ti.tail(*BALL).exponent,

@@ -1,4 +1,4 @@
-"""Drives, random starts, time integrals, free durations, cycles and jumps, against known actions."""
+"""Drives, random starts, time integrals, free durations, cycles and jumps, against known values."""
 
 import math
 

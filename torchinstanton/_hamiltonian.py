@@ -66,7 +66,7 @@ class Reactions(Hamiltonian):
         self.rates = rates
         self.register_buffer("stoichiometry", changes)
 
-    def function(self, x: Tensor, p: Tensor) -> Tensor:  # type: ignore[override]
+    def function(self, x: Tensor, p: Tensor) -> Tensor:
         """Returns H for a batch."""
         terms: Tensor = self.rates(x) * (p @ self.stoichiometry.to(p).T).expm1()
         return terms.sum(-1)

@@ -23,7 +23,7 @@ from ._search.multistart import Search
 from ._solvers.method import Guess, Method, Progress, Solution
 from ._threads import threads, work_of
 
-# An iteration may overrun the time limit by this share of it, since only a whole one can be resumed.
+# An iteration may overrun the time limit by this share of it, since only a whole one resumes.
 _OVERRUN = 0.05
 
 
@@ -83,7 +83,7 @@ class Run:
         self.phases: list[str] = []
         self.seconds = self._spent = 0.0
         with solver_mode(self.work):
-            self.search = Search.begin(self.solver, self.family, member, guess, cold)
+            self.search: Search = Search.begin(self.solver, self.family, member, guess, cold)
 
     @property
     def state(self) -> Any:

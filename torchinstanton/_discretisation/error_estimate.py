@@ -78,7 +78,7 @@ def estimate_errors(problem: Problem, paths: Path, metric: Tensor | None) -> lis
 
 
 def interval_errors(problem: Problem, paths: Path, metric: Tensor | None) -> Tensor:
-    """Returns the `(batch, intervals)` errors of approximation and, with a metric, of quadrature."""
+    """Returns each interval's errors of approximation and, with a metric, of quadrature."""
     mesh, middle = paths.mesh, paths.mesh.points // 2
     x, p = mesh.element.legendre[-2:] @ paths.x, mesh.element.legendre[-3:] @ paths.p
     earlier, last = (x * p[..., :2, :]).abs().sum(-1).unbind(-1)

@@ -7,7 +7,7 @@ from .._linalg.real import as_dtype_of, as_real
 
 
 def lagrange_weights(knots: Tensor, at: Tensor) -> Tensor:
-    """Returns `(..., k)` weights of the values at `knots` `(..., k)` for the points `at` `(...)`."""
+    """Returns `(..., k)` weights of the values at `knots` `(..., k)` for points `at` `(...)`."""
     own = torch.eye(knots.shape[-1], dtype=torch.bool, device=knots.device)
     ratios = (at[..., None] - knots)[..., None, :] / (knots[..., None] - knots[..., None, :])
     return ratios.masked_fill_(own, 1).prod(-1)

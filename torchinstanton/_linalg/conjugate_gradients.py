@@ -28,7 +28,7 @@ def conjugate_gradients(
     tolerance: Tensor,
     most: int,
 ) -> Outcome:
-    """Solves (A + shift·P⁻¹) x = load for loads `(batch, rows, columns)`, with the preconditioner P.
+    """Solves (A + shift·P⁻¹) x = load for `(batch, rows, columns)`, with the preconditioner P.
 
     At a direction of negative curvature the solution takes one more step downhill along it.
 

@@ -201,7 +201,7 @@ class Equilibrium(FixedState):
 
 @dataclass(frozen=True)
 class NormalState(Start):
-    """x is normal with the mean `point` and the covariance ε·C, so it costs ½⟨x − m, C⁻¹(x − m)⟩."""
+    """x is normal with the mean `point` and covariance ε·C, so it costs ½⟨x − m, C⁻¹(x − m)⟩."""
 
     spread: Covariance
     gain: float = 1.0

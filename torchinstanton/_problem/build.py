@@ -141,9 +141,10 @@ def _require_finite(duration: Duration, what: str) -> None:
 
 
 def _orbit(dynamics: Dynamics, cycle: Cycle) -> PeriodicOrbit:
-    """Returns the cycle as this drift has it, which may have changed a little since it was found."""
+    """Returns the cycle as this drift has it, which may have changed since it was found."""
     given, device = cycle._orbit, dynamics.space.device
-    found = converge(dynamics, Path(*(part.to(device) for part in (given.edges, given.x, given.p))))
+    edges, x, p = (part.to(device) for part in (given.edges, given.x, given.p))
+    found = converge(dynamics, Path(edges, x, p))
     if found is None:
         raise ValueError(
             "The Cycle is not one of this drift. Find it with ti.limit_cycle(model, guess)."

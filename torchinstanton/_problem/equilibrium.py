@@ -111,7 +111,7 @@ def _is_rounded(problem: Problem, found: Tensor) -> bool:
 
 
 def resting_end(problem: Problem, point: Tensor, tol: float) -> Tensor | None:
-    """Returns the fixed point that the end `point` stands for, if that leaves the action in `tol`."""
+    """Returns the fixed point that `point` stands for, if the action stays within `tol`."""
     dynamics, origin = problem.dynamics, problem.origin
     if (point - origin).abs().max() <= 4 * torch.finfo(origin.dtype).eps * origin.abs().max():
         return origin

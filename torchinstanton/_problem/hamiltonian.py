@@ -104,11 +104,16 @@ class Dynamics(ABC):
             residual = excess - self.forcing(t, x, p) - regulariser.apply(p)
             step = regulariser.inverse(self.covariance(t, x, p))(residual)
             gain, total = regulariser.totals((step * residual).sum(-1)), regulariser.totals(values)
-            noise = 16 * self.rounding * regulariser.totals((p * velocity).abs().sum(-1) + values.abs()) + 1e-300
+            noise = (
+                16 * self.rounding * regulariser.totals((p * velocity).abs().sum(-1) + values.abs())
+                + 1e-300
+            )
             far = gain > self.rounding**0.5 * total.abs().amax(-2, keepdim=True) + noise
             for _ in range(_NEWTON_STEPS):
                 values = objective(p + step)
-                if not (failed := gain.isfinite() & ~(regulariser.totals(values) >= total - noise)).any():
+                if not (
+                    failed := gain.isfinite() & ~(regulariser.totals(values) >= total - noise)
+                ).any():
                     break
                 step = step * (1 - 0.8 * failed[..., None].to(step.dtype))
             p = p + step

@@ -97,7 +97,9 @@ class Jacobian:
         values, errors = (basis.rates, 0.0) if basis.exact else self._rightmost()[:2]
         slack = basis.resolution * min(basis.condition, self.dynamics.rounding**-0.15)
         # What is left of the drift turns with the state, which gives a rigid rotation this rate.
-        slack += float((4 * self.dynamics.flow(self.t, self.x).norm() / self.x.norm()).nan_to_num(0, 0))
+        slack += float(
+            (4 * self.dynamics.flow(self.t, self.x).norm() / self.x.norm()).nan_to_num(0, 0)
+        )
         if self.dynamics.space.grid is not None:
             slack += _PINNING * (basis.slowest_decay or 0.0)
         stable = not (values.real > slack + errors).any()

@@ -140,7 +140,8 @@ def examine_hamiltonian(
                 f"The stoichiometry has shape {tuple(changes.shape)}, but the state has "
                 f"{space.size} species. Give one row for each reaction."
             )
-        function = _UserRates(model.rates, "rate function", space, x, *[(len(changes),)] * 2)
+        shape = (len(changes),)
+        function = _UserRates(model.rates, "rate function", space, x, shape, shape)
         dynamics = JumpProcess(space, function.rounding, True, function.at, changes)
     else:
         both = Space((2, *space.shape), space.device, space.dtype, None)

@@ -26,7 +26,8 @@ def momentum_for_level(
     if value == level:
         return torch.zeros_like(x)
     if slope.isfinite().all() and slope @ (direction := respond(slope)) > 0:
-        if multiple := _newton(observe, level, x, direction) or _scan(observe, level, x, direction):
+        multiple = _newton(observe, level, x, direction) or _scan(observe, level, x, direction)
+        if multiple:
             return multiple * slope
     # At a critical point of the observable, power iteration finds its most responsive direction.
     found, p = torch.zeros_like(x), random

@@ -82,7 +82,9 @@ class EquilibriumManifold(Equilibrium):
     def _decomposed(self, x: Tensor, nearby: float = 0.0) -> tuple[Tensor, ...]:
         """Returns the singular value decomposition of the Jacobian at x, or at states `nearby`."""
         rows, last = x.reshape(-1, x.shape[-1]), self._latest
-        if not (last and last[0].shape == rows.shape and (last[0] - rows).norm(dim=1).max() <= nearby):
+        if not (
+            last and last[0].shape == rows.shape and (last[0] - rows).norm(dim=1).max() <= nearby
+        ):
             jacobian = self.jacobian.dynamics.hessians(0.0, rows, torch.zeros_like(rows))[0]
             last[:] = rows.clone(), *torch.linalg.svd(jacobian.nan_to_num(0, 0, 0))
         return tuple(part.view(*x.shape[:-1], *part.shape[1:]) for part in last[1:])

@@ -45,7 +45,7 @@ def find_orbit(dynamics: Dynamics, guess: Tensor) -> tuple[Path, Tensor] | None:
     for sign in 1, -1:
 
         def rates(_: float, x: NDArray[Any], sign: int = sign) -> NDArray[Any]:
-            return sign * dynamics.flow(0.0, guess.new_tensor(x)).cpu().numpy()
+            return dynamics.flow(0.0, guess.new_tensor(x)).mul(sign).cpu().numpy()
 
         floor = _TOLERANCE * float(guess.abs().max() + 1e-100) / 100
         integrator = LSODA(rates, 0.0, guess.cpu().numpy(), 1e300, rtol=_TOLERANCE, atol=floor)

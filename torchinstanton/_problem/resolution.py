@@ -11,7 +11,7 @@ _SMOOTH_LIMIT, _KINKED_LIMIT = 3e-5, 5e-2
 
 
 def unresolved_share(problem: Problem, t: Tensor, x: Tensor, p: Tensor) -> float | None:
-    """Returns the share of the shortest waves in the states `x` and momenta `p`, if it is too large.
+    """Returns the share of the shortest waves in the states and momenta, if it is too large.
 
     The action is of the size of Σₖ |p̂||x̂|, so this share is a guide to the error of the grid.
     """

@@ -113,7 +113,8 @@ def from_orbit(problem: Problem, start: PeriodicOrbit) -> list[Guess]:
         + period * torch.arange(_PLACES, device=x.device) / _PLACES
     )
     edges = torch.stack([-(_RELAXATION_TIMES / start.decay + period), 0 * period])
-    guesses, centre = [], x.mean(0)
+    centre = x.mean(0)
+    guesses: list[Guess] = []
     for last in start.at(phases):
         path = start.past(last, edges, POINTS)
         # The departure turns with the orbit, and grows as fast as the orbit attracts.

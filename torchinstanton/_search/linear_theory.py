@@ -72,7 +72,8 @@ class LinearTheory:
 
     @cached_property
     def _to_momentum(self) -> Tensor:
-        return (self.dual_root @ (self._vectors / self._rates @ self._inverse).real).T
+        inverse: Tensor = self._vectors / self._rates @ self._inverse
+        return inverse.real.T @ self.dual_root.T
 
     def _respond(self, last_p: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         rates, modes = self._rates, (last_p + 0j) @ self._vectors.conj()

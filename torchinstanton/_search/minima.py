@@ -30,7 +30,7 @@ def instantons(model: Model, start: StartLike, end: End, **options: Any) -> list
 def minima(
     model: Model, start: StartLike, end: End, options: dict[str, Any], margin: float
 ) -> tuple[Run, list[Instanton]]:
-    """Returns the run, and the minima that exceed the least by `margin` times its action at most."""
+    """Returns the run, and the minima that exceed the least by up to `margin` of its action."""
     options = dict(options)
     throw, progress = options.pop("throw", True), options.pop("progress", None)
     run = begin(model, start, end, cold=True, **options)

@@ -32,7 +32,7 @@ _SLOW, _NEUTRAL = 0.05, 1e-3
 
 
 def moves(problem: Problem, solver: Method[Any], state: Record, ends: list[Tensor]) -> list[Guess]:
-    """Returns the starts that a solver's path suggests. `ends` are those of known paths, less the origin."""
+    """Returns the starts that a solver's path suggests. Known paths end at origin + `ends`."""
     curved = is_curved(problem) and not (problem.start.moves or problem.duration.free)
     obstacles = problem.dynamics.autonomous and problem.space.size > 1
     if not (curved or obstacles):

@@ -206,6 +206,7 @@ class Search(Record):
         """Adds the starts that a new leader suggests, and returns whether there are any."""
         if not (self.rounds and leader.merit < self.suggested - _ROUGH_ERROR * abs(leader.action)):
             return False
+        assert leader.state is not None
         self.rounds, self.suggested = self.rounds - 1, leader.merit
         ends = [c.outline[0] for c in self.candidates if c.outline is not None]
         try:

@@ -63,7 +63,8 @@ def shoot(theory: LinearTheory, xi: Tensor, miss: Miss, enough: float) -> list[t
         atol=floors,
         first_step=float(theory.mesh.widths[-1]),
     )
-    times, pieces = [0.0], []
+    times = [0.0]
+    pieces: list[Any] = []
 
     def sample(t: Tensor) -> Tensor:
         values = OdeSolution(times, pieces)(t.flatten().cpu().numpy())

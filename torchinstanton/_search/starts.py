@@ -34,7 +34,7 @@ from .shooting import shoot
 _LARGEST_STATE = 128
 # The most starts, and the most intervals times n² that they may have together beyond two.
 _MOST_STARTS, _MOST_WORK = 12, 2**12
-# Design points are looked for from this many directions, and twice as many again for each dimension.
+# Design points are looked for from this many directions, and two more for each dimension.
 _DIRECTIONS, _MOST_DIRECTIONS = 8, 96
 # Without batches, a design point is tried only if its estimate is within this share of the least.
 _PROMISING = 0.1
@@ -146,7 +146,8 @@ def _linear_response(theory: LinearTheory) -> Tensor | None:
     normal = root @ slope
     if end.constrained and not normal.norm() > 1e-8 * root.norm(dim=0) @ slope.abs():
         return None
-    return end.multiplier(value, normal @ normal) * normal[None]
+    xi: Tensor = end.multiplier(value, normal @ normal) * normal[None]
+    return xi
 
 
 def _felt(theory: LinearTheory, share: float) -> Tensor | None:
@@ -164,7 +165,7 @@ def _winds(problem: Problem) -> bool:
 
 
 def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> dict[int, Guess]:
-    """Returns starts by the index of their aim, if the linear instantons of ξ would lose their phase.
+    """Returns starts by their aim's index, if the linear instantons of ξ would lose their phase.
 
     They aim at the ends of those if `aimed`, and else at the end condition itself.
     """
@@ -178,7 +179,7 @@ def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> dict[int
 
     def miss(x: Tensor, action: Tensor) -> Tensor:
         if aimed and xi is not None:
-            return torch.cdist((x - problem.origin) @ theory.dual_root.T, xi) / xi.norm(dim=1)
+            return torch.cdist((x - problem.origin) @ theory.dual_root.T, xi).div(xi.norm(dim=1))
         values = end.observable(x)
         if end.constrained:
             return (end.miss(values) / end.miss(end.observable(problem.origin))).abs()[:, None]
@@ -232,7 +233,7 @@ def _nonlinearity(problem: Problem, offsets: Tensor) -> Tensor:
     forcing = dynamics.covariance(0.0, origin).apply(probes)
     change = dynamics.covariance(0.0, origin + offsets).apply(probes) - forcing
     ratio: Tensor = departure.norm(dim=1) / (rate * offsets.norm(dim=1))
-    return ratio + _NOISE_WEIGHT * change.norm(dim=1) / (forcing.norm(dim=1) + 1e-300)
+    return ratio.addcdiv(_NOISE_WEIGHT * change.norm(dim=1), forcing.norm(dim=1) + 1e-300)
 
 
 def _is_linear(problem: Problem, offsets: Tensor) -> bool:

@@ -79,7 +79,7 @@ class Collocation(Policy):
 
     It picks its own mesh so that the action is within the tolerance, and has no settings. Small
     states, paths to a `Point` and noise on nearly all modes get the minimum action method. Other
-    fields get the forward-backward iteration of Chernykh and Stepanov, and `Marching` if that fails.
+    fields get the forward-backward iteration of Chernykh and Stepanov, then `Marching` if it fails.
     """
 
     def __repr__(self) -> str:

@@ -34,7 +34,7 @@ from .penalty import Penalty, felt_variances, uniform_variances, weakest_noise
 _TRUSTED_MESH = 1e-2
 # Under more damping than this the widths would hardly move, and may be what calls for it.
 _HELD = 0.3
-# A change of width must gain this many times the interval's own error, or it might only move a kink.
+# A change of width must gain this many times the interval's own error, or it may only move a kink.
 _SURE_GAIN = 100.0
 # A level's penalty is this much stiffer than the action, in linear response.
 _LEVEL_STIFFNESS = 1e3
@@ -173,7 +173,7 @@ class Batch:
         return moved
 
     def aim(self, cold: list[bool]) -> None:
-        """Sets the penalty of a level. Cold paths first move by the linear response that meets it."""
+        """Sets a level's penalty. Cold paths first move by the linear response that meets it."""
         problem, end = self.problem, self.problem.end
         model = self._model(torch.zeros_like(self.edges[:, 0]))
 
@@ -217,8 +217,9 @@ class Batch:
         variances, weakest = (felt_variances if self.direct else uniform_variances)(
             self.problem, self._paths()
         )
-        for state, *own in zip(self.states, variances, weakest.tolist(), strict=True):
-            state.penalty = Penalty.begin(*own, self.problem.dynamics.additive, state.multiplier)
+        additive = self.problem.dynamics.additive
+        for state, units, least in zip(self.states, variances, weakest.tolist(), strict=True):
+            state.penalty = Penalty.begin(units, least, additive, state.multiplier)
 
     def soften_penalties(self) -> None:
         """Gives more artificial noise to paths that have come to where the noise is weak."""

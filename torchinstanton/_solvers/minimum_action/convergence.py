@@ -9,8 +9,8 @@ Ordinary Differential Equations II, section IV.8. After an undamped full step, �
 - the ratio of the last two changes, which is close to 1 if autograd misses the curvature of kinks.
 
 A step with the damping μ promises no such factor, since it hides the flat directions. But its
-predicted gain P bounds the gradient in them by √(2μP), and the path cannot be wrong by more than its
-own size. Their product bounds the error, and so does the sum of the last few changes.
+predicted gain P bounds the gradient in them by √(2μP), and the path cannot be wrong by more than
+its own size. Their product bounds the error, and so does the sum of the last few changes.
 """
 
 import math
@@ -26,7 +26,7 @@ _FORGETTING = 0.8
 _ASYMPTOTIC = 1e-4
 _DAMPED_STEPS = 4
 MOST_DAMPING = 1e6
-# The least damping. Conjugate gradients would lose themselves in the flat directions of free widths.
+# The least damping. Conjugate gradients stall in the flat directions of free widths.
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-8, 1e-3
 # The damping that sets the widths free, and the most that is taken along to a new mesh.
 _RETIMING, _INHERITED = 1e-3, 1e-2

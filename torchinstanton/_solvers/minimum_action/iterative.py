@@ -56,7 +56,7 @@ class IterativeModel(QuadraticModel):
         load[:, -1] = self.end_slope
         response, stiffness = self._linear_inverse(load), self.functional.stiffness
         susceptibility = (self.end_slope * response[:, -1]).sum(1)
-        return response * (stiffness / (1 + stiffness * susceptibility)).sqrt()[:, None, None]
+        return response.mul((stiffness / (1 + stiffness * susceptibility)).sqrt()[:, None, None])
 
     @cached_property
     def _separated(self) -> tuple[Tensor, Tensor, Tensor]:

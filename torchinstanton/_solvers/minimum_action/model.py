@@ -1,6 +1,6 @@
 """The quadratic model of Φ around a batch of paths.
 
-A change y of the path changes the momentum by q = (a + R)⁻¹(ẏ − H_px y), and the second variation is
+A change y of the path changes the momentum by q = (a + R)⁻¹(ẏ − H_px y). The second variation is
 
     ∫ ⟨q, (a + R) q⟩ − ⟨y, H_xx y⟩ dt + terms of the two ends.
 
@@ -152,7 +152,9 @@ class QuadraticModel(ABC):
         edges = self.retiming.edges(step.stretch) if self.retiming else self.value.edges
         change = step.nodes
         for share in (*_LOCAL_SHARES, None):
-            value = self.functional.evaluate(edges, admissible(self.problem, self.value.nodes + change))
+            value = self.functional.evaluate(
+                edges, admissible(self.problem, self.value.nodes + change)
+            )
             outside = value.parts.isnan()
             if share is None or not outside.any():
                 break

@@ -82,7 +82,9 @@ def newton_step(
     p = torch.lerp(model.p, p.nan_to_num(0, 0, 0), share[:, None, None, None])
     # If the step has failed, the next one uses the exact gradient.
     p = choose((length == 0) & old.merit.isfinite(), old.p, p)
-    multiplier = torch.lerp(model.multiplier, (old.multiplier + search.multiplier).nan_to_num(0, 0, 0), share)
+    multiplier = torch.lerp(
+        model.multiplier, (old.multiplier + search.multiplier).nan_to_num(0, 0, 0), share
+    )
     extent = torch.maximum(new.nodes.abs(), step.nodes.abs() * (length < 1)[:, None, None])
     squares = (p.square() * model.functional.regulariser.shift).sum(3)
     regularisation = (new.mesh.weights * squares).sum((1, 2)) / 2
@@ -140,7 +142,7 @@ class _LineSearch:
             self.ratio = self._ratio().where(self.length > 0, _GOOD)
 
     def lengthen(self, negligible: Tensor) -> None:
-        """Doubles steps that gain more than foreseen, as they do on the exponential tail of a wait."""
+        """Doubles steps that gain more than foreseen, as on the exponential tail of a wait."""
         growing = (self.ratio > _BETTER) & (self.length == 1) & (self.slope > negligible)
         while growing.any():
             trial = self._at(self.length * (1 + growing), self.bend)

@@ -156,7 +156,9 @@ def felt_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
 def weakest_noise(problem: Problem, paths: Path, variances: Tensor) -> Tensor:
     """Returns the least eigenvalue of the noise at the end of each path, in the units of V."""
     matrices, units = problem.dynamics.covariance(0.0, paths.last).matrix(), variances.sqrt()
-    values: Tensor = torch.linalg.eigvalsh((matrices / units[..., None] / units[:, None]).nan_to_num())
+    values: Tensor = torch.linalg.eigvalsh(
+        (matrices / units[..., None] / units[:, None]).nan_to_num()
+    )
     return values[:, 0]
 
 

@@ -113,7 +113,8 @@ class MinimumAction(Method[State]):
         return self.step_together(problem, tol, [state])[0]
 
     def step_together(self, problem: Problem, tol: float, states: list[State]) -> list[Progress]:
-        reports, several = {}, len({state.member for state in states}) > 1
+        reports: dict[int, _Report] = {}
+        several = len({state.member for state in states}) > 1
         for batch in batches(problem, states, self.direct):
             new = self._newton_step(batch)
             reports |= {id(report.state): report for report in new}
@@ -149,7 +150,10 @@ class MinimumAction(Method[State]):
             errors = batch.interval_errors()
             for report, own, total in zip(reports, errors, errors.sum(1).tolist(), strict=True):
                 if math.isfinite(report.step.merit):
-                    report.state.interval_errors, report.state.mesh_error = own, total / report.scale
+                    report.state.interval_errors, report.state.mesh_error = (
+                        own,
+                        total / report.scale,
+                    )
         for report in reports:
             _judge(batch.problem, report)
         return reports
@@ -232,7 +236,11 @@ class MinimumAction(Method[State]):
         biased = report.bias > max(_BIAS * report.negligible, 100 * errors.after)
         if lowered := biased and state.penalty.can_be_lowered(self.direct):
             state.penalty.lower(report.step.regularisation)
-            report.phase, state.convergence.changes, state.latest = "tightening constraints", [], None
+            report.phase, state.convergence.changes, state.latest = (
+                "tightening constraints",
+                [],
+                None,
+            )
         return lowered
 
 
@@ -248,7 +256,11 @@ def _judge(problem: Problem, report: _Report) -> None:
     state, step, convergence = report.state, report.step, report.state.convergence
     state.largest = max(state.largest, step.motion)
     if not math.isfinite(step.merit + step.predicted):
-        report.phase, state.latest, state.p = "loosening constraints", None, torch.zeros_like(state.p)
+        report.phase, state.latest, state.p = (
+            "loosening constraints",
+            None,
+            torch.zeros_like(state.p),
+        )
         if problem.dynamics.additive or not state.penalty.retreat():
             report.status = "diverged"
             report.detail = "The action or its derivatives are not finite on the current path."
