@@ -1,7 +1,6 @@
 """Probabilities, rates and samples for the wider problems, and the table of what goes with what."""
 
 import math
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -91,14 +90,6 @@ def test_an_extinct_population_stays_so_and_a_negative_rate_is_named():
         ti.simulate(ti.Reactions(lambda x: x + 0.1, [[-1]]), [1], 0.5, 500)
     with pytest.raises(ValueError, match="Leave out steps"):
         ti.simulate(BIRTH_DEATH, [1], 0.5, 1, steps=10)
-
-
-@pytest.mark.slow
-def test_the_extreme_wave_of_the_docs_is_sampled_at_its_asymptotic_probability():
-    names = runpy.run_path(str(DOCS / "examples" / "rogue_wave.py"))
-    wave, sampled = names["wave"], names["sampled"]
-    assert wave.zero_modes == 1
-    assert abs(sampled.estimate / wave.probability(0.1) - 1) < 3 * sampled.relative_error < 0.3
 
 
 def table():

@@ -55,6 +55,6 @@ def test_relative_links_lead_to_a_file_and_a_heading(page):
 @pytest.mark.parametrize("module", ["", ".models", ".experiments"])
 def test_the_reference_names_every_public_name(module):
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    in_code = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", reference))))
+    listed = set(re.findall(rf"^::: torchinstanton{module}\.(\w+)$", reference, re.MULTILINE))
     public = importlib.import_module(f"torchinstanton{module}").__all__
-    assert sorted(set(public) - in_code) == []
+    assert listed == set(public)

@@ -140,7 +140,8 @@ def transition_rate(model: Model, start: TensorLike, end: TensorLike, **options:
     """Returns the rate at which weak noise takes the system from `start` to `end`.
 
     Args:
-        start, end: Two stable fixed points. Rounded ones are polished.
+        start: A stable fixed point. A rounded one is polished.
+        end: Another one.
         options: Passed to `solve`. A `guess` is a path from `start` to `end`.
 
     Raises:
