@@ -72,7 +72,10 @@ class Momentum(End):
 
 
 class Cost(End):
-    """Sets p(end) = −∇`f`(x(end)): the path that dominates E exp(−f/ε)."""
+    """Sets p(end) = −∇`f`(x(end)): the path that dominates E exp(−f/ε).
+
+    `f` maps a batch of states to `(batch,)`, or is an `Integral`. The action leaves it out.
+    """
 
     def __init__(self, f: StateFunction) -> None:
         self.f = _require_function(f, "The cost")
@@ -85,7 +88,10 @@ class Cost(End):
 
 
 class Event(End):
-    """Requires `observable`(x(end)) = `value`. The result's multiplier is dS/d`value`."""
+    """Requires `observable`(x(end)) = `value`. The result's multiplier is dS/d`value`.
+
+    `observable` maps a batch of states to `(batch,)`, or is an `Integral`.
+    """
 
     def __init__(self, observable: StateFunction, value: float | Tensor) -> None:
         self.observable = _require_function(observable, "The observable")

@@ -15,6 +15,8 @@ class Grid:
     Args:
         points: Number of points, or one number for each axis.
         length: Period, or one period for each axis.
+
+    It keeps both as attributes, each a tuple with one entry for each axis.
     """
 
     def __init__(self, points: int | Sequence[int], length: float | Sequence[float]) -> None:

@@ -36,6 +36,7 @@ class Instanton:
         t: The times of the nodes, which end at `end_time`. For `ArclengthSweep` the first is −∞.
         s: The fraction of `length` travelled at each node, from 0 to 1.
         action: S = ½∫⟨p,ap⟩dt, a scalar that is differentiable in the model's parameters.
+            It includes the cost of a `Gaussian` start.
         action_density: ½⟨p,ap⟩ at each node: action per unit time.
         hamiltonian: H at each node. It is constant, and zero for an infinite duration.
         length: The length of the path in the noise norm.

@@ -49,7 +49,7 @@ def begin(
     method = Automatic() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
-            "method must be ti.Collocation(), ti.ArclengthSweep(steps) or "
+            "method must be ti.Collocation(), ti.Marching(), ti.ArclengthSweep(steps) or "
             f"ti.TimeSweep(steps, t_min), with the parentheses, not {method!r}."
         )
     free = isinstance(duration, str) and duration == "free"
@@ -234,9 +234,11 @@ def solve(
             one that is rounded to a few digits is polished. The result has its device and dtype.
             It may also be a `Gaussian` or a `Cycle`.
         end: A `Momentum`, `Cost`, `Event` or `Point`.
-        duration: The time the path takes, or "free" for the cheapest time from any start.
+        duration: The time the path takes, or "free" for the cheapest time from any start. An
+            infinite one describes an event in the stationary state.
         end_time: When the path ends. It begins at `end_time − duration`.
-        method: By default `solve` picks the solver, and may change it on the way.
+        method: A `Collocation`, `Marching`, `ArclengthSweep` or `TimeSweep`. By default `solve`
+            picks the solver, and may change it on the way.
         guess: An earlier `Instanton`, or path points `(nodes, *state_shape)`. The solve then stays
             with that path. Without one, it searches from several for the least action.
         tol: The relative tolerance of the action: 1e-6 by default, or 1e-4 if the model computes

@@ -24,12 +24,14 @@ def on_config(config):
     config.plugins["mkdocstrings"].config.handlers["python"]["paths"] = [_packages.name]
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown, page, **_):
     """Shows the code in place of each line "Script: [name](examples/name.py)"."""
+    # In the gallery it is folded, so that the pictures stand together.
+    block = "???" if page.file.name == "gallery" else "???+"
 
     def code(link):
         source = (_ROOT / "docs" / link[2]).read_text("utf-8")
         body = f"```python\n{source}```\n\n[Download]({link[2]})"
-        return f'???+ example "{link[1]}"\n\n{textwrap.indent(body, "    ")}'
+        return f'{block} example "{link[1]}"\n\n{textwrap.indent(body, "    ")}'
 
     return _SCRIPT.sub(code, markdown)

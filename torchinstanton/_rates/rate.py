@@ -45,6 +45,7 @@ class Rate:
         instanton: The most likely path up to `saddle`. Its action is `exponent`, with a gradient.
             If several steps limit the rate together, it is the last of them, with that action.
         saddle: The fixed point on the boundary of the basin that limits the rate.
+        exponent: The barrier, as a plain number.
         prefactor: It is summed over the paths that tie.
         power: −½ for each zero mode.
         multiplicity: The number of paths that tie. A continuous family counts as one.
