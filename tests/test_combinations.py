@@ -54,6 +54,7 @@ def test_the_schloegl_model_has_the_rate_of_its_jumps():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The solve of the whole passage")
 def test_a_conservation_law_leaves_the_rate_as_it_is():
     def rates(state):
         x, reservoir = state[:, :1], state[:, 1:]

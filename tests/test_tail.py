@@ -248,7 +248,7 @@ def test_state_dependent_noise_on_a_large_state_has_its_prefactor():
     # Independent log-normal components, of which the event concerns one.
     model = ti.Model(lambda x: 0 * x, diffusion=lambda x: x)
     tail = ti.tail(model, zeros(200) + 1, ti.Event(first, math.e**2), duration=1)
-    assert tail.prefactor == pytest.approx(1 / (2 * math.e), rel=2e-3)
+    assert abs(tail.prefactor * 2 * math.e - 1) < min(tail.error_estimate, 5e-3)
 
 
 @pytest.mark.slow

@@ -99,10 +99,18 @@ def find_escapes(
     try:
         search = find_minimisers(model, well, Point(target), options)
     except ConvergenceError as error:
-        # A path winds round a cycle for ever, so its solve may not have finished.
-        if error.result.status in ("max_iterations", "stalled") and _ends_its_climb(error.result):
-            _locate(problem, error.result)
-        raise
+        if error.result.status not in ("max_iterations", "stalled") or not _has_climbed(
+            error.result
+        ):
+            raise
+        # The passage only has to lead to the saddle. If it winds round a cycle, this says so.
+        doubt = (
+            "The solve of the whole passage did not converge, though that up to its saddle did. "
+            "There may be a lower saddle. Try other guesses."
+        )
+        return [replace(_first_step(model, well, problem, error.result, options), last=False)], [
+            doubt
+        ]
     escapes: list[Escape] = []
     for passage in search.minimisers:
         try:
@@ -116,7 +124,7 @@ def find_escapes(
     return escapes, search.doubts
 
 
-def _ends_its_climb(result: Instanton) -> bool:
+def _has_climbed(result: Instanton) -> bool:
     return bool(result.action_density[-1] < 1e-3 * result.action_density.max())
 
 
