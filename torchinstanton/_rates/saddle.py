@@ -96,21 +96,21 @@ def first_saddle(problem: Problem, x: Tensor, density: Tensor) -> tuple[int, Ten
 
 
 def _fixed_point_near(problem: Problem, x: Tensor) -> Tensor | None:
-    """Returns the zero of the drift near x, or else a pattern that only the grid keeps from rest.
+    """Returns the zero of the drift near x that has the conserved quantities of the start.
 
-    A grid pins a pattern so faintly that Newton's method cannot find its place. The pseudo-inverse
-    leaves it where it is.
+    Newton's method would drift along the fixed points that have other values of them. Nor can it
+    find the place of a pattern that a grid pins only faintly. The chord method with a
+    pseudo-inverse leaves both as they are.
     """
     flow, basis, rate = problem.dynamics.flow, problem.basis, problem.basis.slowest_decay
-    found: Tensor | None = x
-    # Neither the path nor Newton's first steps keep conserved quantities to rounding.
-    for _ in range(3 if basis.neutral.any() else 1):
-        if found is not None:
-            excess = basis.from_modes(basis.neutral * basis.to_modes(found - problem.origin))
-            found = newton(problem.dynamics, found - excess)
-    if found is not None or not (problem.space.grid and rate):
-        return found
-    inverse = torch.linalg.pinv(jacobian_matrix(problem, x), atol=DEGENERATE * rate, rtol=0.0)
+    if rate is None or not basis.neutral.any():
+        found = newton(problem.dynamics, x)
+        if found is not None or rate is None or not problem.space.grid:
+            return found
+    free = basis.from_modes(~basis.neutral * basis.to_modes(problem.space.identity())).T
+    x = problem.origin + free @ (x - problem.origin)
+    matrix = jacobian_matrix(problem, x) @ free
+    inverse = free @ torch.linalg.pinv(matrix, atol=DEGENERATE * rate, rtol=0.0)
     for _ in range(_CHORD_STEPS):
         x = x - inverse @ flow(0.0, x)
     return x if flow(0.0, x).norm() <= DEGENERATE**2 * rate * (x - problem.origin).norm() else None
