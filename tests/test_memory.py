@@ -13,7 +13,7 @@ from torchinstanton.models import NavierStokes2D
 
 def solve(points):
     model, rest = NavierStokes2D(points), torch.zeros(points, points, dtype=torch.float64)
-    return ti.solve(model, rest, ti.Event(model.strain(), 5.0))
+    return ti.solve(model, rest, ti.Event(model.strain(), 5.0), method=ti.Collocation())
 
 torch.set_num_threads(1)
 solve(32)
