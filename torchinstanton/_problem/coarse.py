@@ -34,6 +34,8 @@ _FEWEST_POINTS = 8
 # Finite differences and neural operators depend a little on the grid. A drift that has the fine
 # spacing built in is off by a factor.
 _AGREEMENT = 0.02
+# Beyond a grid that is too coarse, spectra typically decay faster by this factor.
+_STEEPENING = 1.25
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,7 @@ def share_needed(space: Space, x: Tensor, p: Tensor, error: float) -> float:
     at_near, at_far, count = torch.stack([tails[near], tails[far], (tails > error).sum()]).tolist()
     if not at_far > error:
         return float(count / edge)
-    decay = math.log(max(at_near / at_far, 2.0)) / (far - near)
+    decay = _STEEPENING * math.log(max(at_near / at_far, 2.0)) / (far - near)
     return (far + math.log(at_far / error) / decay) / edge
 
 
