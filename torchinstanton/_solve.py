@@ -265,4 +265,12 @@ def solve(
         max_iterations=max_iterations,
         max_seconds=max_seconds,
     )
-    return conclude(complete(run, progress), throw)
+    result = conclude(complete(run, progress), throw)
+    if result.converged and run.search.doubtful:
+        warnings.warn(
+            "This is a local minimum, but another start came lower without converging. Try "
+            "other routes with guess=, or list the minima with ti.instantons.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result

@@ -72,8 +72,8 @@ class LinearTheory:
 
     @cached_property
     def _to_momentum(self) -> Tensor:
-        inverse: Tensor = self._vectors / self._rates @ self._inverse
-        return inverse.real.T @ self.dual_root.T
+        inverse = (self._vectors / self._rates @ self._inverse).real
+        return torch.matmul(self.dual_root, inverse).T
 
     def _respond(self, last_p: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         rates, modes = self._rates, (last_p + 0j) @ self._vectors.conj()
