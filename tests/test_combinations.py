@@ -1,6 +1,7 @@
 """Probabilities, rates and samples for the wider problems, and the table of what goes with what."""
 
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -54,8 +55,10 @@ def test_the_schloegl_model_has_the_rate_of_its_jumps():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The solve of the whole passage")
 def test_a_conservation_law_leaves_the_rate_as_it_is():
+    # The way down from the saddle does not enter the rate.
+    warnings.filterwarnings("ignore", "The solve of the whole passage")
+
     def rates(state):
         x, reservoir = state[:, :1], state[:, 1:]
         return torch.cat([0.8 + 3.1 * x**2, 2.9 * x + (3 - reservoir) ** 3], 1)
