@@ -272,7 +272,7 @@ def heun_march(drift, h, guess):
     )
     guess = modes.basis.to_modes(guess)
     steps.singly(term, single := guess.clone(), 0)
-    return windows.Windows(term, 1e-11).march(steps, guess[0], guess), single
+    return windows.Windows(term, 1e-11, 10**6).march(steps, guess[0], guess), single
 
 
 @pytest.mark.parametrize("size", [2, 100])
@@ -293,6 +293,7 @@ def test_windows_and_stored_weights_give_the_path_of_single_steps(kind, monkeypa
         event, method = ti.Event(model.height(), 0.5), sweep(kind, 16, t_min=-4)
         return ti.solve(model, rest(32), event, method=method, tol=1e-8)
 
+    monkeypatch.setattr(windows, "_WORTHWHILE", 0)
     batched = solve()
     monkeypatch.setattr(windows, "_MOST_PASSES", 0)
     monkeypatch.setattr(equations, "WEIGHTS_BYTES", 0)

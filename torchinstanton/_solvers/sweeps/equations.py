@@ -121,7 +121,7 @@ class FromStart(Equations):
         modes, y, windows = (
             self.modes,
             guess.new_empty(guess.shape),
-            Windows(self.term, self.accuracy),
+            Windows(self.term, self.accuracy, len(self._h)),
         )
         earlier, later, *_ = self._forcing_weights
 
@@ -143,7 +143,10 @@ class FromStart(Equations):
         self, p: Tensor, y: Tensor, c: float, last: Tensor, guess: Tensor, q: Tensor
     ) -> bool:
         """Fills `q` with the adjoint that ends at `last`. Returns False after a blow-up."""
-        windows, source = Windows(self.term, self.accuracy), torch.full_like(self.times, c)
+        windows, source = (
+            Windows(self.term, self.accuracy, len(self._h)),
+            torch.full_like(self.times, c),
+        )
 
         def slope(term: Term, y: Tensor, t: Tensor, p: Tensor, c: Tensor) -> Operator:
             return partial(term.transpose, term.remember(y, t, p), c)

@@ -28,6 +28,9 @@ from ..marching.term import Term
 # A window is wide enough for its arithmetic to outweigh its calls, and has so many times the calls.
 _OVERHEAD, _NARROWEST, _PASS_CALLS = 2**12, 32, 3
 _MOST_PASSES = 10
+# Windows need few passes only on a fine mesh, and may take many only on a small state. They are not
+# tried unless the steps times the overhead of each come to this.
+_WORTHWHILE = 2**13
 # After a window that did not pay, single steps do so many times the work that was lost.
 _PATIENCE = 30
 
@@ -97,11 +100,13 @@ class Windows:
 
     Attributes:
         accuracy: The relative change at which a row counts as settled.
+        steps: Those of the whole mesh.
         single: The single steps to take before the next window.
     """
 
     term: Term
     accuracy: float
+    steps: int
     single: int = 0
 
     def march(self, steps: Steps, start: Tensor, guess: Tensor) -> Tensor | None:
@@ -119,7 +124,7 @@ class Windows:
         while done < total:
             count = min(width, total - done)
             most = min(_MOST_PASSES, int(count / cost(count)))
-            if self.single or most < 2:
+            if self.single or most < 2 or self.steps * overhead < _WORTHWHILE:
                 count = min(self.single or total, total - done)
                 steps.singly(self.term.taped(1), rows[done : done + count + 1], done)
                 done, self.single = done + count, max(self.single - count, 0)
