@@ -21,9 +21,11 @@ from ._run import Run
 from ._solvers.method import Guess, Method, Solution
 from ._sources import flat_gradient, outside_tensors, split_like
 
-# Pairs of steps in the gain, in the order of trial, and how far their estimates may differ.
+# Pairs of steps in the gain, in the order of trial. The first pair whose estimates agree to the
+# first share is taken, and a best agreement beyond the second gives a warning.
 _GAIN_STEPS = (0.01, 0.04), (0.0025, 0.01), (0.04, 0.16)
 _AGREEMENT, _DOUBT = 2e-3, 3e-2
+# The budget of a solve at a nearby gain, which starts from the converged path.
 _WARM_ITERATIONS = 500
 
 
@@ -162,6 +164,7 @@ class Sensitivity:
             actions.append(solution.action)
             gradients.append(flat_gradient(self._envelope(solution, changed.end), sources))
         bend, rise = abs(sum(actions) - 2 * old.action), abs(actions[0] - actions[1])
+        # On one smooth branch, the second difference is far below the first.
         if bend > 0.5 * rise + 10 * self.tol * old.action:
             return None
         mean = (gradients[0] + gradients[1]) / 2
@@ -177,8 +180,8 @@ class Sensitivity:
         first = int(t[0].isinf())
         yield problem.start.envelope(x[0], -p[first], problem.start.gain)
         if first:
-            # That term covers the fixed point's move in the infinite first step. So does the
-            # weight that stands for this step, though less well.
+            # The start's term accounts for the shift of the fixed point during an infinitely long
+            # first step. The quadrature has counted that too, in the extra weight of node 1.
             weight = solution.weights[1] - (t[2] - t[1]) / 2
             yield weight * p[1] @ dynamics.drift(0.0, problem.origin)
         yield end.envelope(x[-1], p[-1], solution.multiplier)

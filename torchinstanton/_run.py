@@ -1,4 +1,10 @@
-"""One solve in progress. `solve` and the Lightning module both drive this."""
+"""One solve in progress. `solve` and the Lightning module both drive this.
+
+The caller repeats `Run.step` until `Run.done`. In a step, the search (`multistart`) picks the
+candidates that are due, and has the solver do one iteration on each. The run keeps the history and
+the budgets. It is done when a budget is spent, or when no candidate is due any more. In that case
+its status is the one that the solver gave to the lowest candidate.
+"""
 
 import math
 import time
@@ -23,7 +29,8 @@ from ._search.multistart import Search
 from ._solvers.method import Guess, Method, Progress, Solution
 from ._threads import threads, work_of
 
-# An iteration may overrun the time limit by this share of it, since only a whole one resumes.
+# An iteration may overrun the time limit by this share of it before it is cut short. The solver's
+# state can be resumed only between iterations.
 _OVERRUN = 0.05
 
 
@@ -41,7 +48,11 @@ class Run:
         cold: Whether to search from starts of its own, beside any guess.
 
     Attributes:
-        family: The problem. Its end may be a family of conditions, of which the search has one.
+        family: The problem, whose end may be a family of conditions such as many levels.
+        problem: The member of that family which this run solves.
+        method, solver: What the user has asked for, and what that has chosen for this problem.
+        seconds: The time in the history. It includes that of earlier runs which this one continues,
+            while `max_seconds` limits only the run's own.
         whole: Whether the last iteration ran to its end, so that the solver's state can be resumed.
     """
 
@@ -221,6 +232,7 @@ def step_together(runs: list[Run]) -> None:
     reports: list[Progress | None] = [None] * len(runs)
     for run in runs:
         run.whole = False
+    # Each run is charged an equal share of the time, so together they have that many times as long.
     with suppress(OutOfTime), solver_mode(first.work), time_limit(left * len(runs)):
         searches = [run.search for run in runs]
         reports[:] = multistart.step(first.solver, first.family, first.tol, searches)

@@ -10,7 +10,8 @@ A solver iterates on its mesh until the action is within `ErrorControl.accuracy`
 
       |S(fine) − S(coarse)| + local estimates + error of the iteration + rounding.
 
-  If that is within the tolerance the solve has converged, and otherwise it adapts again.
+  If that is within the tolerance, and the end has stopped moving outward, the solve has converged.
+  Otherwise it adapts or bisects again.
 """
 
 import math
@@ -35,8 +36,16 @@ ROUGH = 1e-3
 _DISCRETISATION, _DURATION, _ITERATION = 1 / 2, 1 / 4, 1 / 20
 # One refinement aims no lower than this share of the present error, since the path will move.
 _GREATEST_GAIN = 1e-4
+# A solve fails as "unresolved" at so many intervals, or after so many failed confirmations.
 _MOST_INTERVALS, _MOST_CONFIRMATIONS = 20_000, 12
-# An end that moves out by this factor on so many meshes in a row is held by the mesh alone.
+# One refinement cuts an interval into at most so many pieces, unless it has oscillations to follow.
+_MOST_PIECES = 4
+# One failed confirmation raises the effectivity by at most this factor.
+_MOST_CORRECTION = 30
+# Times in float64 cannot hold an interval that is this many times shorter than the whole mesh.
+_WIDEST_RANGE = 1e15
+# If the end moves outward by this factor on so many meshes in a row, only the discretisation keeps
+# it finite, and the problem itself has no minimum.
 _RUNAWAY_FACTOR, _RUNAWAY_MESHES = 1.05, 5
 
 
@@ -60,7 +69,8 @@ class Verdict(NamedTuple):
     Attributes:
         status, detail: As in `Progress`.
         edges: The next mesh, on the present clock, unless the solver stays on this one.
-        retime: Whether the error is mostly one of timing, which only free widths can remove.
+        retime: Whether the error is mostly one of timing. Refinement does not remove that, and the
+            solver should make the widths of the intervals unknowns.
     """
 
     status: str = "running"
@@ -75,7 +85,8 @@ class ErrorControl(Record):
 
     Attributes:
         accuracy: The relative error that the iteration may leave on the present mesh.
-        effectivity: The true error over the local estimates, as far as it has shown.
+        effectivity: The true error over the local estimates, as far as confirmations have shown
+            it. This is the reciprocal of the usual effectivity index.
         estimate: The relative error of the action by the local estimates of the last review.
         error: The same from the last confirmation, which is the one that users get.
         coarse: The action and its local estimate before the bisection that is being confirmed.
@@ -131,6 +142,7 @@ class ErrorControl(Record):
         return _within_limits(problem, verdict, memory)
 
     def _confirm(self, problem: Problem, tol: float, iterate: Iterate) -> Verdict | None:
+        """Compares the two meshes. Returns None if the solve must go on."""
         assert self.coarse is not None
         change = abs(iterate.action - self.coarse[0]) / iterate.scale
         self.error = change + self.estimate + 8 * problem.rounding
@@ -141,8 +153,11 @@ class ErrorControl(Record):
             status = "stalled" if iterate.error > tol / 2 else "unresolved"
             return Verdict(status, f"The error is still about {self.error:.1e}.")
         if change > max(tol / 4, 4 * iterate.error):
+            # Only the mesh explains such a change, so its local estimates were too low.
             shown = 2 * change / max(self.coarse[1], 1e-300)
-            self.effectivity = min(max(self.effectivity, shown), 30 * self.effectivity)
+            self.effectivity = min(
+                max(self.effectivity, shown), _MOST_CORRECTION * self.effectivity
+            )
         return None
 
     def _adapt(self, problem: Problem, tol: float, iterate: Iterate, errors: Errors) -> Verdict:
@@ -155,6 +170,7 @@ class ErrorControl(Record):
         if self.retimed and timing > max(_DURATION * tol / 2, truncation):
             # Free widths have not helped, so the mesh is to blame.
             intervals, local = intervals + errors.timings / scale, local + timing
+        # The error that the new mesh aims at. Going far below the other errors would be wasted.
         budget = max(tol / 3, (truncation + timing) / 100, _GREATEST_GAIN * local)
         edges = mesh.edges
         if local > min(1.5 * budget, max(truncation, timing)):
@@ -170,11 +186,13 @@ class ErrorControl(Record):
 def _pieces(errors: Tensor, points: int) -> Tensor:
     """Returns how to split intervals so that their errors should add up to 1.
 
-    Equal errors in all pieces need the fewest pieces.
+    With k pieces an interval's error e becomes e/k^order. The fewest pieces in all are needed when
+    their errors are equal, which gives k in proportion to e^(1/(order + 1)). The worst interval is
+    always split.
     """
     order = 2 * points - 3
     roots = errors ** (1 / (order + 1))
-    pieces = (roots * roots.sum() ** (1 / order) - 0.05).ceil().clamp(1, 4).long()
+    pieces = (roots * roots.sum() ** (1 / order) - 0.05).ceil().clamp(1, _MOST_PIECES).long()
     return pieces.maximum(1 + (errors == errors.max()))
 
 
@@ -186,6 +204,7 @@ def _prolonged(problem: Problem, edges: Tensor, errors: Errors, allowed: float) 
             # Without a linear restoring force the error falls only like 1/T².
             edges = prolonged(edges, span * min(max(math.sqrt(excess), 3), 1000), 3)
         else:
+            # The error falls like exp(−2·rate·T), and three more relaxation times are to spare.
             edges = prolonged(edges, max((math.log(excess) / 2 + 3) / rate, span / 2))
     if errors.after > allowed:
         # The forcing falls by some decades within the time that the path is active.
@@ -201,7 +220,7 @@ def _within_limits(problem: Problem, verdict: Verdict, memory: Callable[[int], f
     widths = verdict.edges.diff()
     span, narrowest = torch.stack([widths.sum(), widths.min()]).tolist()
     needed = f"It would take {len(widths)} intervals"
-    if len(widths) > _MOST_INTERVALS or not span < 1e15 * narrowest:
+    if len(widths) > _MOST_INTERVALS or not span < _WIDEST_RANGE * narrowest:
         return Verdict("unresolved", f"{needed} over a time of {span:.1e}.")
     if (need := memory(len(widths))) > 2**30 and need > free_memory(problem.space.device):
         return Verdict("unresolved", f"{needed} and {need / 1e9:.1f} GB, more than is free.")

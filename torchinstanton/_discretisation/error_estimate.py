@@ -31,6 +31,7 @@ _FASTEST_DECAY = 1e-2
 _RELAXATION_TIMES = 8
 # An end is at rest if the square of the drift there is below this share of the action density.
 _AT_REST = 1e-2
+# One refinement cuts an interval into at most so many pieces to follow an oscillation.
 _MOST_PIECES = 64
 
 
@@ -82,8 +83,10 @@ def interval_errors(problem: Problem, paths: Path, metric: Tensor | None) -> Ten
     mesh, middle = paths.mesh, paths.mesh.points // 2
     x, p = mesh.element.legendre[-2:] @ paths.x, mesh.element.legendre[-3:] @ paths.p
     earlier, last = (x * p[..., :2, :]).abs().sum(-1).unbind(-1)
+    # The first product that is left out is extrapolated from the last two that are kept.
     approximation = mesh.points * last * (last / (earlier + 1e-300)).clamp(_FASTEST_DECAY, 1)
-    # A forcing that changes sign between all neighbouring points only covers for a coarse mesh.
+    # The highest Legendre polynomial of p changes sign between all neighbouring points. A resolved
+    # path has next to none of it, so its whole action counts as error.
     covariance = problem.dynamics.covariance(paths.t[..., middle], paths.x[..., middle, :])
     spurious = (p[..., 2, :] * covariance.apply(p[..., 2, :])).sum(-1).abs()
     errors = approximation.addcmul_(mesh.widths, spurious, value=0.5)
@@ -141,7 +144,11 @@ def _lost_oscillations(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
 
 
 def _duration_errors(problem: Problem, paths: Path, metric: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Returns the errors of timing, and as three rows `before`, `after` and `active_time`."""
+    """Returns the errors of timing, and as three rows `before`, `after` and `active_time`.
+
+    At an end that is at rest, H is about the action density. The decay time of H is known from the
+    linear part at a start in the stationary state. Elsewhere `active_time` stands in for it.
+    """
     mesh, basis, dynamics = paths.mesh, problem.basis, problem.dynamics
     span = -mesh.edges[:, 0]
     # The forcing can vanish at an end by its phase alone, so it is measured a little inside too.
@@ -167,7 +174,8 @@ def _duration_errors(problem: Problem, paths: Path, metric: Tensor | None) -> tu
     active_time = (mesh.widths * (travelled >= 1e-2 * travelled[:, -1:])).sum(1)
     first, last = problem.start.nearest(paths.first), problem.end.retract(paths.last)
     ends = dynamics.flow(0.0, torch.stack([first, last])).square().mul(metric).sum(-1)
-    # Waiting helps at any end that is at rest. Near one that is nearly so, H is what counts.
+    # A longer duration lowers the action only at an end where the drift about vanishes. The rate is
+    # the action density if the end is a fixed point, and the mean of H if it is merely near one.
     power = torch.stack([at_start, at_end]).where(ends < 1e-6 * squares.amax(1), energy.T[[0, -1]])
     losses = power * active_time * (ends < _AT_REST * power)
     timings = mesh.widths * (speed - squares.sqrt()).square()

@@ -15,10 +15,12 @@ from .path import Guess, Path
 _RELAXATION_TIMES = 12
 # Turns are resolved over so many relaxation times, beyond which they hold a share of 1e-6.
 _RESOLVED_TIMES = 7
+# The equal intervals in which a first path follows a polygon.
 _CROSSING_INTERVALS = 12
 # A first path is shortened by this factor until its noise keeps this share of its strength.
 _SHORTENING, _LEAST_NOISE = 0.7, 0.1
-# Intervals times components on the first mesh, beyond which the error estimates must ask.
+# Oscillations are resolved on the first mesh up to so many intervals times components. Further
+# intervals are added only where the error estimates call for them.
 _MOST_NUMBERS = 2**14
 
 
@@ -61,7 +63,8 @@ def response_edges(problem: Problem, ratio: float) -> Tensor:
     total = _horizon(problem, 1.0)
     first = min(total / 16, 1 / rate if rate > 0 else math.inf)
     edges = _with_turns(problem, -graded(first, total, ratio, problem.space.device).flip(0))
-    # With a deadline the path is on its way from the beginning.
+    # In a finite duration the path may move from the very beginning, so no interval is longer than
+    # a sixth of it.
     return split(edges, (edges.diff() * (6 / problem.duration.length)).ceil().clamp(min=1).long())
 
 
@@ -88,6 +91,7 @@ def trusted_share(problem: Problem, t: Tensor, x: Tensor, change: Tensor, p: Ten
 
 
 def _horizon(problem: Problem, time_scale: float) -> float:
+    """Returns the time that the first mesh spans. `time_scale` serves if no mode decays."""
     relaxation = 1 / (problem.basis.slowest_decay or 1 / time_scale)
     return problem.duration.horizon(
         relaxation * (1 if problem.duration.free else _RELAXATION_TIMES)
@@ -136,6 +140,7 @@ def _along(problem: Problem, corners: Tensor, points: int, ratio: float) -> Path
 def _pinned(problem: Problem, path: Path) -> Path:
     """Bends the path to admissible ends, each in proportion to the distance travelled."""
     travelled = _travelled(path.x.flatten(0, 1))
+    # The tiny ramp gives a path that rests shares that are linear in the node's index.
     travelled = travelled + torch.linspace(
         0, 1e-200, len(travelled), dtype=travelled.dtype, device=travelled.device
     )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._record import Record
 from .interpolation import weighted_rows
-from .mesh import Mesh, split
+from .mesh import Mesh
 
 
 @dataclass
@@ -96,9 +96,6 @@ class Path(Record):
         return replace(
             later, edges=edges, x=torch.cat([self.x, later.x]), p=torch.cat([self.p, later.p])
         )
-
-    def bisected(self) -> Self:
-        return self.on(split(self.edges, 2))
 
 
 def outline(weights: Tensor, x: Tensor, p: Tensor, last: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     """The last iterates, the last search directions, and where these have negative curvature."""
 
     solution: Tensor
@@ -27,7 +27,7 @@ def conjugate_gradients(
     shift: Tensor,
     tolerance: Tensor,
     most: int,
-) -> Outcome:
+) -> Solved:
     """Solves (A + shift·P⁻¹) x = load for `(batch, rows, columns)`, with the preconditioner P.
 
     At a direction of negative curvature the solution takes one more step downhill along it.
@@ -41,6 +41,7 @@ def conjugate_gradients(
         return torch.bmm(first.reshape(len(load), 1, -1), second.reshape(len(load), -1, 1))
 
     solution, residual = torch.zeros_like(load), load
+    # The second is P⁻¹ times the first. It follows the same recurrence, so P is never inverted.
     direction, dual_direction = precondition(load), load
     size = dot(residual, direction)
     enough, active = tolerance[:, None, None] ** 2 * size, size > 0
@@ -49,6 +50,7 @@ def conjugate_gradients(
         image = operator(direction).addcmul_(shift[:, None, None], dual_direction)
         curvature = dot(direction, image)
         convex = curvature > 0
+        # If the very first direction has negative curvature, the solution is that direction itself.
         length = torch.where(convex | bool(step), size / curvature.abs(), 1.0).where(active, 0.0)
         solution.addcmul_(length, direction)
         residual = torch.addcmul(residual, length, image, value=-1)
@@ -60,4 +62,4 @@ def conjugate_gradients(
         ratio = (size / before).where(active, 0.0)
         direction = torch.addcmul(preconditioned, ratio, direction).where(active, direction)
         dual_direction = torch.addcmul(residual, ratio, dual_direction)
-    return Outcome(solution, direction, indefinite.flatten())
+    return Solved(solution, direction, indefinite.flatten())

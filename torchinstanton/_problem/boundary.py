@@ -32,7 +32,8 @@ class Boundary(ABC):
 
     Attributes:
         fixed: Whether only one state is admissible, so that the condition says nothing of p.
-        slides: Whether the other states that `retract` can give serve as well as that one.
+        slides: Whether that state lies on a manifold of fixed points, along which a path moves at
+            no cost. A solver may then end anywhere on it, and `completed` adds the rest of the way.
         constrained: Whether the observable must reach a level.
         gain: The factor of the observable in the cost.
     """
@@ -51,7 +52,7 @@ class Boundary(ABC):
         return self.nearest(x)
 
     def completed(self, path: Path, last: Tensor, action: float) -> tuple[Path, Tensor]:
-        """Returns a path and its last state. If that has slid, the way back to the end is added."""
+        """Returns a path and its admissible last state, with the rest of the way if it `slides`."""
         return path, self.nearest(last)
 
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
@@ -102,12 +103,17 @@ class Boundary(ABC):
     def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
         """Returns a scalar whose gradient is this end's share in that of the minimum.
 
-        The gradient is in any parameter of the user's, with the path held fixed.
+        The gradient is in any parameter of the user's. By the envelope theorem, the path is held
+        fixed.
         """
 
     @abstractmethod
     def signature(self, x: Tensor) -> list[Tensor]:
-        """Returns differentiable numbers that depend on all that defines the condition."""
+        """Returns differentiable numbers that depend on all that defines the condition.
+
+        Their graph shows which of the user's tensors the action depends on, and their values
+        whether any has changed since the solve.
+        """
 
     def select(self, index: int | list[int]) -> Self:
         """Returns some members of a family of conditions, whose data have a leading axis.
@@ -117,7 +123,10 @@ class Boundary(ABC):
         return self
 
     def restarted(self, old: Tensor, new: Tensor) -> Self:
-        """Returns the condition after the start has been polished: if it held, it still holds."""
+        """Returns the condition after Newton's method has moved the start from `old` to `new`.
+
+        A condition that `old` met exactly moves along, so that its action stays zero.
+        """
         return self
 
 
@@ -201,7 +210,10 @@ class Equilibrium(FixedState):
 
 @dataclass(frozen=True)
 class NormalState(Start):
-    """x is normal with the mean `point` and covariance ε·C, so it costs ½⟨x − m, C⁻¹(x − m)⟩."""
+    """x is normal with the mean m = `point` and the covariance ε·C, where C is `spread`.
+
+    It costs ½⟨x − m, C⁻¹(x − m)⟩.
+    """
 
     spread: Covariance
     gain: float = 1.0

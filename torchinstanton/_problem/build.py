@@ -79,6 +79,7 @@ def build_problem(
             _require_finite(span, "A time-dependent model")
 
         def adapt(function: StateFunction, name: str, factor: float) -> StateFunction:
+            """Returns `factor` times the checked function. An integral is the last component."""
             integrated = isinstance(function, Integral)
             checked = UserFunction(
                 function.f if isinstance(function, Integral) else function, name, space, origin

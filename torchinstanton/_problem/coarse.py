@@ -128,11 +128,11 @@ def share_needed(space: Space, x: Tensor, p: Tensor, error: float) -> float:
     if max(points) < _FEWEST_POINTS:
         return 1.0
     modes = torch.fft.rfftn(torch.stack([x, p]).view(2, len(x), -1, *points), points)
-    moved, pushed = torch.view_as_real(modes).abs().amax(1).sum(-1)
+    states, momenta = torch.view_as_real(modes).abs().amax(1).sum(-1)
     # On these periods the highest wavenumber of every axis is `shells`.
     waves = Grid(points, [math.pi * n / shells for n in points]).wavenumbers(x.device)
     shell = functools.reduce(torch.maximum, [k.abs() for k in waves]).round().long().flatten()
-    products = torch.stack([moved * moved, moved * pushed]).sum(1).flatten(1)
+    products = torch.stack([states * states, states * momenta]).sum(1).flatten(1)
     spectra = x.new_zeros(2, shells + 1).index_add_(1, shell, products)
     tails = spectra.flip(1).cumsum(1).flip(1)
     tails = (tails / tails[:, :1].clamp(min=1e-300)).amax(0)

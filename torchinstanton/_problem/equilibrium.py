@@ -95,7 +95,11 @@ def _brief(x: Tensor) -> str:
 
 
 def _is_rounded(problem: Problem, found: Tensor) -> bool:
-    """Whether the start is much nearer to `found` than to zero, or than the path's end will be."""
+    """Whether the start is much nearer to `found` than to zero, or than the path's end will be.
+
+    Under a cost, the linear response tells where that end is. A level is far enough if a state
+    that has moved by `far`, along the shift or along that response, does not reach it.
+    """
     end, basis, shift = problem.end, problem.basis, found - problem.origin
     far = shift.abs().max() / _ROUNDED
     if far <= max(problem.origin.abs().max(), (end.nearest(found) - found).abs().max()):
@@ -115,6 +119,7 @@ def resting_end(problem: Problem, point: Tensor, tol: float) -> Tensor | None:
     dynamics, origin = problem.dynamics, problem.origin
     if (point - origin).abs().max() <= 4 * torch.finfo(origin.dtype).eps * origin.abs().max():
         return origin
+    # Uneven shares of the way avoid the fixed points that a symmetry puts between the two ends.
     shares = origin.new_tensor([0.21, 0.47, 0.79, 1.0])[:, None]
     drifts = dynamics.flow(0.0, torch.lerp(origin, point, shares))
     speeds = drifts.norm(dim=1).nan_to_num(0, 0, 0)

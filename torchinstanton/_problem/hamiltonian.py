@@ -8,6 +8,9 @@ where p solves ẋ = ∂H/∂p. A minimiser, the instanton, also obeys ṗ = −
 dX = b dt + √ε σ dW with a = σσᵀ, H = ⟨b, p⟩ + ½⟨p, ap⟩. See Freidlin and Wentzell, Random
 Perturbations of Dynamical Systems, chapters 3 to 5.
 
+Two similar words differ throughout: the "forcing" is ∂H/∂p − b, which the noise adds to ẋ, and the
+"force" is ∂H/∂x, which drives p.
+
 States and momenta have the shape `(..., n)`. The time is a number, or a tensor `(...)`, on the
 solvers' clock, which ends at 0.
 """
@@ -32,6 +35,8 @@ Field: TypeAlias = Callable[[Time, Tensor], Tensor]
 _FEW_NUMBERS = 2**15
 # Newton's method descends an exponential by one unit in each step.
 _NEWTON_STEPS = 60
+# The share of a step that is given up when it has lowered the objective.
+_BACKTRACKING = 0.8
 
 
 class Regulariser(Protocol):
@@ -104,18 +109,16 @@ class Dynamics(ABC):
             residual = excess - self.forcing(t, x, p) - regulariser.apply(p)
             step = regulariser.inverse(self.covariance(t, x, p))(residual)
             gain, total = regulariser.totals((step * residual).sum(-1)), regulariser.totals(values)
-            noise = (
-                16 * self.rounding * regulariser.totals((p * velocity).abs().sum(-1) + values.abs())
-                + 1e-300
-            )
-            far = gain > self.rounding**0.5 * total.abs().amax(-2, keepdim=True) + noise
+            terms = regulariser.totals((p * velocity).abs().sum(-1) + values.abs())
+            rounding = 16 * self.rounding * terms + 1e-300
+            # Convergence is quadratic, so the step after a gain of √rounding leaves only rounding.
+            far = gain > self.rounding**0.5 * total.abs().amax(-2, keepdim=True) + rounding
             for _ in range(_NEWTON_STEPS):
                 values = objective(p + step)
-                if not (
-                    failed := gain.isfinite() & ~(regulariser.totals(values) >= total - noise)
-                ).any():
+                failed = gain.isfinite() & ~(regulariser.totals(values) >= total - rounding)
+                if not failed.any():
                     break
-                step = step * (1 - 0.8 * failed[..., None].to(step.dtype))
+                step = step * (1 - _BACKTRACKING * failed[..., None].to(step.dtype))
             p = p + step
             if not far.any():
                 break
@@ -131,7 +134,7 @@ class Dynamics(ABC):
         return self.drift(t, x)
 
     def flow(self, t: Time, x: Tensor) -> Tensor:
-        """Returns b without a graph, for any number of states."""
+        """Returns the same b as `drift`, but without a graph, and for any number of states."""
         with torch.no_grad():
             return self.space.chunked(lambda t, x: (self.drift(t, x),), t, x)[0]
 
@@ -230,10 +233,6 @@ class Linearisation:
         """Returns the change of ∂H/∂x when p changes by `q`: the transpose of `tangent`."""
         return gradient(self.velocity, self.x, q)
 
-    def force_at(self, p: Tensor) -> Tensor:
-        """Returns ∂H/∂x for other momenta."""
-        return self.dynamics.gradient(self.t, self.x, p)[1]
-
     @cached_property
     def force(self) -> Tensor:
         """∂H/∂x, with its graph."""
@@ -251,9 +250,6 @@ class Linearisation:
 
 class _AdditiveLinearisation(Linearisation):
     """One call of the drift serves all products."""
-
-    def force_at(self, p: Tensor) -> Tensor:
-        return self.adjoint(p)
 
     @cached_property
     def force(self) -> Tensor:

@@ -129,8 +129,13 @@ class DynamicsWithIntegral(Dynamics):
     inner: Dynamics
     integrand: Callable[[Tensor], Tensor]
 
-    def __post_init__(self) -> None:
-        vars(self).update(quadratic=self.inner.quadratic, additive=self.inner.additive)
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return self.inner.quadratic
+
+    @property
+    def additive(self) -> bool:  # type: ignore[override]
+        return self.inner.additive
 
     def hamiltonian(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
         running = p[..., -1] * self.integrand(x[..., :-1])
@@ -146,15 +151,17 @@ class DynamicsWithIntegral(Dynamics):
         return _extended(self.inner.forcing(t, x[..., :-1], p[..., :-1]))
 
     def covariance(self, t: Time, x: Tensor, p: Tensor | None = None) -> Covariance:
+        if self.additive:
+            return self._constant_covariance
         inner = self.inner.covariance(t, x[..., :-1], None if p is None else p[..., :-1])
-        if not self.additive:
-            return _covariance_with_integral(inner)
-        # Callers recognise a constant covariance by its being the same object.
-        if "_constant" not in vars(self):
-            with torch.enable_grad():
-                vars(self)["_constant"] = _covariance_with_integral(inner)
-        constant: Covariance = vars(self)["_constant"]
-        return constant
+        return _covariance_with_integral(inner)
+
+    @cached_property
+    def _constant_covariance(self) -> Covariance:
+        """Callers recognise a constant covariance by its being the same object."""
+        anywhere = torch.zeros(self.inner.space.size, dtype=torch.float64, device=self.space.device)
+        with torch.enable_grad():
+            return _covariance_with_integral(self.inner.covariance(0.0, anywhere))
 
     def _with_integrand(self, drift: Tensor, x: Tensor) -> Tensor:
         return torch.cat([drift, self.integrand(x[..., :-1])[..., None]], -1)

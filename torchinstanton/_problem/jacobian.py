@@ -75,7 +75,10 @@ class Jacobian:
         return self.basis.from_modes(factors * self.basis.to_modes(vector, dual), dual)
 
     def solve(self, vector: Tensor, dual: bool = False) -> Tensor:
-        """Applies J⁻¹, or its transpose if `dual`, to a vector. Neutral modes are left out."""
+        """Applies J⁻¹, or its transpose if `dual`, to a vector. Neutral modes are left out.
+
+        Without an exact basis this is the best that 300 steps of GMRES give, aiming at four digits.
+        """
         if self.basis.exact:
             return self.precondition(vector, dual)
         from scipy.sparse.linalg import LinearOperator, gmres
@@ -92,11 +95,15 @@ class Jacobian:
         return vector.new_tensor(gmres(operator, load, rtol=1e-4, restart=100, maxiter=3)[0])
 
     def stability(self) -> tuple[bool, Tensor]:
-        """Returns whether no mode grows, and the known eigenvalues, largest real part first."""
+        """Returns whether no mode grows, and the known eigenvalues, largest real part first.
+
+        Growth counts only beyond the error of its eigenvalue, so a doubtful state is called stable.
+        """
         basis = self.basis
         values, errors = (basis.rates, 0.0) if basis.exact else self._rightmost()[:2]
         slack = basis.resolution * min(basis.condition, self.dynamics.rounding**-0.15)
-        # What is left of the drift turns with the state, which gives a rigid rotation this rate.
+        # Under a rotational symmetry A, J·Ax = A·b. So where b is not quite zero, the eigenvalue of
+        # the rotation is not zero either, but of the size |b|/|x|.
         slack += float(
             (4 * self.dynamics.flow(self.t, self.x).norm() / self.x.norm()).nan_to_num(0, 0)
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 Response = Callable[[Tensor], Tensor]
 Observe = Callable[[Tensor], tuple[Tensor, Tensor]]
 
+# The result is only a first iterate, so a few steps and a loose tolerance are enough.
 _POWER_ITERATIONS = 8
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 12, 1e-4
 # The displacements that are scanned for a crossing of the level, in decades around 1.
@@ -55,6 +56,7 @@ def momentum_for_gain(
         image = observe(x + step * respond(p))[1] * (gain / step)
         shift, eigenvalue = (image @ respond(image) / 2).sqrt(), image @ respond(p) / 2
         p = with_unit_action(image + shift * p)
+    # Rest is a saddle if the eigenvalue exceeds 1. Power iteration may not have come that far yet.
     return p * 0.1 * (eigenvalue > 0.5)
 
 
@@ -97,6 +99,7 @@ def _scan(observe: Observe, level: Tensor, x: Tensor, direction: Tensor) -> floa
         return 0.0
     lengths = scales(-_DECADES, _DECADES, 4 * _DECADES + 1) / size
     multiple = first_crossing(torch.stack([lengths, -lengths], 1).flatten())
+    # Two finer scans narrow the bracket, each by a factor of 16 in the logarithm.
     for decades in 1 / 2, 1 / 32:
         multiple = multiple and first_crossing(multiple * scales(-decades, 0, 17))
     return multiple

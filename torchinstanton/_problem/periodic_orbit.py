@@ -86,7 +86,11 @@ def _first_loop(dynamics: Dynamics, rows: Tensor, sign: int) -> Path | None:
 
 
 def converge(dynamics: Dynamics, loop: Path) -> tuple[Path, Tensor] | None:
-    """Alternates Newton's method with halving the intervals whose polynomials have not decayed."""
+    """Alternates Newton's method with halving the intervals whose polynomials have not decayed.
+
+    Returns None if Newton's method fails. Intervals that are still rough after the last refinement,
+    as at a kink of the drift, are accepted.
+    """
     accuracy, extent = dynamics.rounding**0.6, _extent(loop.x)
     for _ in range(_REFINEMENTS):
         for _ in range(_NEWTON_STEPS):

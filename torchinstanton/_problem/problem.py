@@ -41,7 +41,10 @@ class Problem:
 
     @property
     def special(self) -> str:
-        """What the problem has that rules out integrating it forward and backward, if anything."""
+        """What the problem has that rules out integrating it forward and backward, or else nothing.
+
+        It is a phrase for error messages. Only a `Method` that is `general` takes such a problem.
+        """
         if not self.dynamics.quadratic:
             return "a Hamiltonian or Reactions"
         if self.start.moves:
