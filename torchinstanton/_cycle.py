@@ -13,6 +13,7 @@ from ._problem.periodic_orbit import find_orbit
 
 # Newton's method factors a matrix of several times this size for each interval.
 _LARGEST_STATE = 128
+# The equal steps in `Cycle.x`.
 _SAMPLES = 256
 
 
@@ -62,7 +63,7 @@ def limit_cycle(model: Model, guess: TensorLike) -> Cycle:
         period = -float(orbit.edges[0])
         t = torch.linspace(-period, 0, _SAMPLES + 1, dtype=flat.dtype, device=flat.device)
         x = dynamics.space.unflatten(orbit.at(t)[0])
-        stable = bool(transverse_growth(multipliers) < 1 - dynamics.rounding**0.4)
+        stable = attracts(transverse_growth(multipliers), dynamics.rounding)
         return Cycle(x, period, stable, multipliers, orbit)
 
 
@@ -75,3 +76,8 @@ def transverse_growth(multipliers: Tensor) -> float:
     """Returns the largest modulus among the multipliers other than the trivial one."""
     trivial = (multipliers - 1).abs().argmin()
     return float(multipliers.abs().index_fill(0, trivial, 0).max())
+
+
+def attracts(growth: float, rounding: float) -> bool:
+    """Whether a `transverse_growth` is below 1 by far more than the error of the orbit."""
+    return bool(growth < 1 - rounding**0.4)

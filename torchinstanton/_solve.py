@@ -25,6 +25,7 @@ from ._solvers.method import Method, Solution
 from ._solvers.policy import Automatic
 from ._threads import threads
 
+# The nodes of a path at which the user's functions are checked after a solve.
 _SAMPLED_NODES = 10
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._record import Record
 from .krylov import Operator
 
-# Each array of pairs takes no more than this, unless that leaves fewer than the least.
+# S and Y each take no more than these bytes, unless that would leave too few pairs.
 PAIRS_BYTES = 2**24
 _FEWEST_PAIRS, _MOST_PAIRS = 4, 30
 

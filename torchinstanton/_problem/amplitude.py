@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .autodiff import gradient, variable
-from .covariance import Covariance, DenseCovariance, DiagonalCovariance
+from .covariance import Covariance, DenseCovariance, DiagonalCovariance, matvec
 from .hamiltonian import Diffusion, Time
 from .user.function import UserFunction
 
@@ -77,20 +77,20 @@ class FactoredCovariance(DenseCovariance):
         return self.sigma.shape[-1]
 
     def apply(self, v: Tensor) -> Tensor:
-        return _product(self.sigma, _product(self.sigma.mT, v))
+        return matvec(self.sigma, matvec(self.sigma.mT, v))
 
     def apply_function(self, function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
         values, vectors = self._eigenpairs
         count, values = vectors.shape[-1], function(values)
         # The eigenvalues beyond the rank are all zero, and need no vectors.
         rest = values[..., -1:] * (count < self.size)
-        return rest * v + _product(vectors, (values[..., :count] - rest) * _product(vectors.mT, v))
+        return rest * v + matvec(vectors, (values[..., :count] - rest) * matvec(vectors.mT, v))
 
     def amplitude(self, w: Tensor) -> Tensor:
-        return _product(self.sigma.detach(), w)
+        return matvec(self.sigma.detach(), w)
 
     def amplitude_transpose(self, p: Tensor) -> Tensor:
-        return _product(self.sigma.detach().mT, p)
+        return matvec(self.sigma.detach().mT, p)
 
     def check(self) -> None:
         if not self.sigma.isfinite().all():
@@ -136,7 +136,3 @@ class StratonovichDiffusion(Diffusion):
         for j, column in enumerate(sigma.detach().unbind(-1)):
             total += gradient(transposed, weights, column)[..., j]
         return total
-
-
-def _product(matrices: Tensor, v: Tensor) -> Tensor:
-    return v @ matrices.mT if matrices.ndim == 2 else (matrices * v[..., None, :]).sum(-1)

@@ -22,6 +22,8 @@ Transpose = Callable[[Tensor], Tensor]
 _LARGEST_GENERAL, _LARGEST_SYMMETRIC = 1024, 4096
 # Below this size the dense form is cheap, and needs no guess at a periodic structure.
 _SMALLEST_PERIODIC = 32
+# The places over which an operator that is not homogeneous is averaged.
+AVERAGED_PLACES = 16
 
 
 @dataclass(frozen=True)
@@ -191,7 +193,8 @@ def find_basis(transpose: Transpose, space: Space, rounding: float) -> Basis:
     if n <= _LARGEST_GENERAL or (n <= _LARGEST_SYMMETRIC and asymmetry <= slack):
         rates, vectors, inverse = _eigenpairs(transpose(space.identity())[None], space, rounding)
         return DenseBasis(*_resolved(rates, rounding), True, vectors[0], inverse[0])
-    return fourier_basis(transpose, space, points if few_channels else space.shape, rounding, 16)
+    points = points if few_channels else space.shape
+    return fourier_basis(transpose, space, points, rounding, AVERAGED_PLACES)
 
 
 def fourier_basis(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._cycle import Cycle, floquet_multipliers, transverse_growth
+from .._cycle import Cycle, attracts, floquet_multipliers, transverse_growth
 from .._discretisation.path import Path
 from .._ends import End, Gaussian, Integral, StartLike
 from .._inputs import TensorLike
@@ -151,7 +151,7 @@ def _orbit(dynamics: Dynamics, cycle: Cycle) -> PeriodicOrbit:
             "The Cycle is not one of this drift. Find it with ti.limit_cycle(model, guess)."
         )
     orbit, growth = found[0], transverse_growth(floquet_multipliers(found[1]))
-    if not growth < 1 - dynamics.rounding**0.4:
+    if not attracts(growth, dynamics.rounding):
         raise ValueError(
             f"The start must be a stable cycle, but it is unstable: it has a Floquet multiplier of "
             f'modulus {growth:.3g}. Start from an attractor, or from a state with duration="free".'

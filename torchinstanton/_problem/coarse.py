@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .._grid import Grid
-from .basis import FourierBasis, fourier_basis
+from .basis import AVERAGED_PLACES, FourierBasis, fourier_basis
 from .boundary import Boundary, Equilibrium, LevelSet, NormalState, Start, TerminalCost
 from .build import CheckedProblem
 from .covariance import Covariance, DiagonalCovariance, SpectralCovariance
@@ -99,7 +99,7 @@ def coarsen(problem: Problem, factor: float = 2.0) -> tuple[Problem, Transfer] |
     jacobian = Jacobian(dynamics, origin, t=t)
     basis = problem.basis
     if isinstance(basis, FourierBasis) and basis.points == grid.points:
-        samples = 1 if basis.exact else 16
+        samples = 1 if basis.exact else AVERAGED_PLACES
         found = fourier_basis(jacobian.transpose, coarse, points, dynamics.rounding, samples)
         basis = replace(found, exact=basis.exact)
     else:

@@ -117,11 +117,11 @@ class DenseCovariance(Covariance):
         self.matrices, self.rounding, self.size = matrices, rounding, matrices.shape[-1]
 
     def apply(self, v: Tensor) -> Tensor:
-        return _times(v, self.matrices)
+        return matvec(self.matrices.mT, v)
 
     def apply_function(self, function: Function, v: Tensor) -> Tensor:
         values, vectors = self._eigenpairs
-        return _times(_times(v, vectors) * function(values), vectors.mT)
+        return matvec(vectors, matvec(vectors.mT, v) * function(values))
 
     @property
     def variances(self) -> Tensor:
@@ -132,10 +132,10 @@ class DenseCovariance(Covariance):
         return self._factor.shape[-1]
 
     def amplitude(self, w: Tensor) -> Tensor:
-        return _times(w, self._factor.mT)
+        return matvec(self._factor, w)
 
     def amplitude_transpose(self, p: Tensor) -> Tensor:
-        return _times(p, self._factor)
+        return matvec(self._factor.mT, p)
 
     def check(self) -> None:
         matrices = self.matrices.detach()
@@ -303,9 +303,9 @@ def _multiply(symbol: Tensor, modes: Tensor) -> Tensor:
     return symbol * modes if symbol.ndim == 2 else (symbol * modes[..., None, :, :]).sum(-2)
 
 
-def _times(v: Tensor, matrices: Tensor) -> Tensor:
-    """Returns the row vectors `v` times one matrix, or each times its own."""
-    return v @ matrices if matrices.ndim == 2 else (v[..., None] * matrices).sum(-2)
+def matvec(matrices: Tensor, v: Tensor) -> Tensor:
+    """Applies one matrix to all the vectors `v`, or to each its own."""
+    return v @ matrices.mT if matrices.ndim == 2 else (matrices * v[..., None, :]).sum(-1)
 
 
 def _correlation(matrices: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from .user.function import UserFunction
 
 # A rate that is negative by less than this share of the largest is an error of the discretisation.
 _UNDERSHOOT = 1e-6
+# The exponential of this is far from overflow, even when it is squared.
 _LARGEST_EXPONENT = 200.0
 # After a failure, convexity is also tested at these multiples of the momenta that were reached.
 _BEYOND = 2.0, 4.0

@@ -16,6 +16,7 @@ from .._discretisation.mesh import Mesh
 from .._discretisation.path import Path
 from .boundary import Equilibrium
 
+# The manifold is followed with decompositions of the Jacobian's matrix, which limits the size.
 _LARGEST_STATE = 128
 # Singular values of the Jacobian below this share of the largest belong to the manifold.
 _NEUTRAL = 1e-7
