@@ -33,6 +33,7 @@ nav:
   - Theory:
       - conventions.md
       - methods.md
+      - theory.md
       - marching.md
       - sweeps.md
   - Reference:
