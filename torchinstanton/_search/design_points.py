@@ -26,12 +26,13 @@ _SAME = 0.15
 
 
 def best_multiples(
-    space: Space, end: Boundary, centre: Tensor, rays: Tensor, actions: Tensor
+    space: Space, end: Boundary, centre: Tensor, rays: Tensor, actions: Tensor, far: bool = False
 ) -> Tensor:
     """Returns the multiple of each ray that is best if the action grows with its square.
 
     That is the first to cross a level, or the one with the least sum of action and cost. It is NaN
-    if the level is not crossed, or if the sum falls without end.
+    if the level is not crossed. If the sum falls without end it is NaN too, or if `far` the
+    multiple from which on the cost gains twice the action.
     """
     multiples = torch.logspace(
         -_OCTAVES, _OCTAVES, 2 * _OCTAVES * _PER_OCTAVE + 1, 2, dtype=rays.dtype, device=rays.device
@@ -47,7 +48,9 @@ def best_multiples(
     multiples = multiples.expand(len(rays), -1)
     if not end.constrained:
         sums = (multiples**2 * actions[:, None] + end.cost(scan(multiples))).nan_to_num(math.inf)
-        return multiples[0, sums.argmin(1)].where(sums[:, -1] > sums.amin(1), math.nan)
+        short = sums + multiples**2 * actions[:, None] > sums[:, :1]
+        beyond = (multiples * short).amax(1) if far else math.nan
+        return multiples[0, sums.argmin(1)].where(sums[:, -1] > sums.amin(1), beyond)
     side = end.miss(end.observable(centre)).sign()
     for _ in range(2):
         crossed = side * end.miss(scan(multiples)) <= 0

@@ -183,6 +183,7 @@ class Search(Record):
                 candidate.stage = _EXPLORING
             return
         leader = self.leader
+        self.doubtful |= any(c.merit < leader.merit for c in self._at("diverged"))
         for candidate in self._at(_EXPLORING):
             lower = not leader.may_beat(replace(candidate, error=0.0))
             allowed = (_PATIENCE * leader.explored + _GRACE) * (

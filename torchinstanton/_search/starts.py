@@ -66,6 +66,10 @@ def starts(problem: Problem, solver: Method[Any]) -> Starts:
     curved = small and is_curved(problem)
     if not (curved or (small and batched)):
         return Starts([None])
+    if problem.end.fixed:
+        chord = problem.end.nearest(problem.origin) - problem.origin
+        if not chord.any() or _is_linear(problem, chord * chord.new_tensor([[0.37], [1.0]])):
+            return Starts([None])
     base = first_path(problem, None, POINTS, RATIO)
     most = min(_MOST_STARTS, 2 + _MOST_WORK // (len(base.mesh) * problem.space.size**2))
     theory = LinearTheory(problem, base.mesh)
@@ -115,7 +119,7 @@ def _design_points(theory: LinearTheory, centre: Tensor, most: int, batched: boo
     rays = problem.space.random(count, len(root))
     rays = torch.nn.functional.normalize(torch.cat([rays, -rays]))
     multiples = best_multiples(
-        problem.space, problem.end, centre, rays @ root, rays.new_tensor([0.5])
+        problem.space, problem.end, centre, rays @ root, rays.new_tensor([0.5]), far=True
     )
     xi = (multiples[:, None] * rays)[multiples.isfinite()]
     if not len(xi):
@@ -197,8 +201,6 @@ def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> dict[int
 def _to_point(theory: LinearTheory, straight: Path, most: int) -> Starts:
     problem, origin = theory.problem, theory.problem.origin
     chord = problem.end.nearest(origin) - origin
-    if not chord.any() or _is_linear(problem, chord * chord.new_tensor([[0.37], [1.0]])):
-        return Starts([None])
     xi, guesses = theory.dual_root @ chord, []
     if extremals := _extremals(theory, xi[None], aimed=True):
         return Starts([extremals[0]], [None])
