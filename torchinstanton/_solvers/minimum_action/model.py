@@ -23,6 +23,8 @@ from .retiming import Retiming
 # Widths are free only on a path that is this much slower somewhere than elsewhere, in the square,
 # or whose duration is free. Otherwise there is no wait to take time from.
 _SLOW = 1e-3
+# The factor by which a width resists more than it gains from the artificial noise.
+_HOLD = 100.0
 # The factors by which a step is shortened, one after the other, where it leaves the domain.
 _LOCAL_SHARES = 0.5, 0.5, 0.2, 0.0
 
@@ -118,8 +120,11 @@ class QuadraticModel(ABC):
         gap = value.p - self.p
         second_order = gap * (self.covariance.apply(gap) + functional.regulariser.apply(gap))
         slope = value.parts - self._work(value.p) + mesh.integrate(second_order.sum(3)) / 2
+        # An interval that mostly the artificial noise drives would gain by growing without end.
+        work, artificial = self._work(q), (self.p.square() * functional.regulariser.shift).sum(3)
+        held = _HOLD * (2 * mesh.integrate(artificial) - work).clamp(min=0)
         # A large slope holds the width back, as while a stiff penalty is far from being met.
-        curvature = self._work(q) + slope.abs() + negligible
+        curvature = work + slope.abs() + negligible + held
         # With the force in it, damping also outweighs the coupling on intervals that are very long.
         impulses = self.p.square() + (self.force * mesh.widths[..., None, None]).square()
         inertia = kinetic + mesh.integrate((impulses * variances).sum(3)) + negligible
