@@ -38,8 +38,8 @@ _VIOLATION = 0.1
 _BIAS = 2.0
 # The updates of the multipliers that may fail in a row before the constraints are given up.
 _MOST_FAILURES = 10
-# Gains that are this many times below the mesh's error are not real, and would lure a damped path
-# between the Gauss points.
+# Gains that are this many times below the mesh's error are not real, and would lure a path that is
+# damped, or has free widths, between the Gauss points.
 _BELOW_THE_MESH = 20
 # On a mesh with a larger relative error, Newton's method gets only so many steps.
 _USELESS_MESH, _STEPS_ON_USELESS_MESH = 0.1, 15
@@ -274,7 +274,8 @@ def _judge(problem: Problem, report: _Report) -> None:
         return
     error, report.violation = convergence.error, step.miss**2 / (2 * state.penalty.compliance)
     report.bias = state.penalty.bias(step.regularisation, not problem.end.gain)
-    if convergence.damping and state.mesh_error > _BELOW_THE_MESH * state.control.accuracy:
+    lured = convergence.damping or state.wants_retiming
+    if lured and state.mesh_error > _BELOW_THE_MESH * state.control.accuracy:
         floor = report.scale * min(state.mesh_error, 1) / _BELOW_THE_MESH
         latest = max(convergence.changes[-1], convergence.decrement * report.scale)
         modelled = step.damping < 1 and (step.length >= 1 or convergence.steps > 5)
