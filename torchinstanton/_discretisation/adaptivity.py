@@ -16,7 +16,7 @@ A solver iterates on its mesh until the action is within `ErrorControl.accuracy`
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
@@ -176,6 +176,9 @@ class ErrorControl(Record):
         if local > min(1.5 * budget, max(truncation, timing)):
             least = errors.pieces.where(errors.oscillations > scale * budget / 10, 1)
             edges = split(edges, _pieces(intervals / budget, mesh.points).maximum(least))
+            if problem.start.moves and errors.before < errors.discretisation:
+                # The forcing there may only make up for the mesh. More turns would add to it.
+                errors = replace(errors, before=0.0)
         if truncation > _ITERATION * tol:
             allowed = scale * min(_DURATION * tol, 2 * truncation) / 3
             edges = _prolonged(problem, edges, errors, allowed)
