@@ -162,3 +162,24 @@ def test_rigid_motions_do_not_make_a_cluster_unstable():
 def test_a_cluster_rearranges_for_twice_its_barrier():
     model, hexagon, slid = lennard_jones()
     assert_action(ti.solve(model, hexagon.x, ti.Point(slid.x)), 2.9892272)
+
+
+def test_a_level_just_out_of_range_is_not_met_by_rest():
+    event = ti.Event(lambda x: x[:, 0] ** 2, -1e-5)
+    assert not ti.solve(ti.Model(lambda x: -x), [0.0], event, throw=False).converged
+
+
+def test_an_end_close_to_where_the_noise_vanishes():
+    """A Wright-Fisher diffusion, whose quasipotential is −2∫b/a."""
+    model = ti.Model(lambda x: 0.3 - 0.8 * x, lambda x: (x * (1 - x))[..., None])
+    exact = 0.6 * math.log(0.375 / 0.995) + math.log(0.625 / 0.005)
+    assert_action(ti.solve(model, [0.375], ti.Point([0.995]), max_iterations=60), exact)
+
+
+@pytest.mark.slow
+def test_a_transition_keeps_a_conserved_total():
+    def rates(s):
+        return torch.cat([0.8 + 3.1 * s[:, :1] ** 2, 2.9 * s[:, :1] + (3 - s[:, 1:]) ** 3], 1)
+
+    model = ti.Reactions(rates, [[1, -1], [-1, 1]])
+    assert_action(ti.solve(model, [0.5, 2.5], ti.Point([1.6, 1.4])), 0.007271657)

@@ -62,6 +62,11 @@ def test_of_two_unequal_routes_the_lower_is_taken(tilt):
     assert ti.solve(*problem).action.item() == pytest.approx(min(routes).item(), rel=2e-6)
 
 
+def test_a_cost_without_a_lowest_minimum_gives_a_warning():
+    with pytest.warns(RuntimeWarning, match="another start came lower"):
+        ti.solve(ti.Model(lambda x: -x), [0.0], ti.Cost(lambda x: -(x[:, 0] ** 3)))
+
+
 def test_a_large_state_tries_the_opposite_side():
     """On a field the search is only that of the multiples of the path that was found."""
     grid = ti.Grid(256, 1.0)

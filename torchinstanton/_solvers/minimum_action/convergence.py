@@ -28,8 +28,8 @@ _DAMPED_STEPS = 4
 MOST_DAMPING = 1e6
 # The least damping. Conjugate gradients stall in the flat directions of free widths.
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-8, 1e-3
-# The damping that sets the widths free, and the most that is taken along to a new mesh.
-_RETIMING, _INHERITED = 1e-3, 1e-2
+# The most damping that is taken along to a new mesh.
+_INHERITED = 1e-2
 
 
 @dataclass

@@ -116,7 +116,7 @@ class MinimumAction(Method[State]):
         reports: dict[int, _Report] = {}
         several = len({state.member for state in states}) > 1
         for batch in batches(problem, states, self.direct):
-            new = self._newton_step(batch)
+            new = self._newton_step(problem, batch)
             reports |= {id(report.state): report for report in new}
             running = [r for r in new if r.status == "running" and math.isfinite(r.step.merit)]
             running = self._leave_saddles(problem, running)
@@ -137,7 +137,7 @@ class MinimumAction(Method[State]):
         ends = (first, last), (-slopes[0], last_p)
         return Solution.of(path, *ends, state.action, state.control.error)
 
-    def _newton_step(self, batch: Batch) -> list[_Report]:
+    def _newton_step(self, problem: Problem, batch: Batch) -> list[_Report]:
         steps = batch.newton_step()
         reports = []
         for state, step in zip(batch.states, steps, strict=True):
@@ -155,7 +155,7 @@ class MinimumAction(Method[State]):
                         total / report.scale,
                     )
         for report in reports:
-            _judge(batch.problem, report)
+            _judge(problem, report)
         return reports
 
     def _leave_saddles(self, problem: Problem, reports: list[_Report]) -> list[_Report]:
@@ -291,6 +291,10 @@ def _judge(problem: Problem, report: _Report) -> None:
 def _is_at_rest(problem: Problem, state: State, step: Outcome) -> bool:
     """Whether the path has not left the start, beyond rounding."""
     if math.isfinite(problem.duration.length) or abs(step.action) > 1e-8 or problem.start.moves:
+        return False
+    end = problem.member(state.member).end
+    value = end.observable(problem.origin)
+    if end.miss(value).abs() > 64 * problem.rounding * value.abs():
         return False
     creep = problem.dynamics.flow(0.0, problem.origin).abs().max() * -state.edges[0]
     noise = float(
