@@ -90,9 +90,11 @@ class BurgersSweeps:
 
     def solve(self, value: float, steps: int) -> Result:
         """Raises ArithmeticError if `steps` are too few for the explicit scheme."""
-        ladder = [steps]
-        while ladder[0] >= 2 * _COARSEST[self.order]:
-            ladder.insert(0, max(ladder[0] // 4, _COARSEST[self.order]))
+        # A stronger front needs more steps for the explicit scheme to be stable.
+        strength = max(1, abs(value) / self.viscosity / 40)
+        ladder, coarsest = [steps], round(_COARSEST[self.order] * strength**0.76)
+        while ladder[0] >= 2 * coarsest:
+            ladder.insert(0, max(ladder[0] // 4, coarsest))
         iterate, action, total = None, math.nan, 0
         for count in ladder:
             tol = _TOL if count == steps else max(_TOL, 20 / count**2)
