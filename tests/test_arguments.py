@@ -92,6 +92,7 @@ def test_a_cost_without_a_minimum_is_a_blow_up():
         ti.solve(ti.Model(lambda x: -x), [0.0], ti.Cost(lambda x: -torch.exp(3 * x[:, 0])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "end"),
     [([0.0, 1.0], EVENT), (0.0, EVENT), (1.0, ti.Event(lambda x: x[:, 0] ** 2, -1.0))],
@@ -174,6 +175,7 @@ def test_a_grid_that_is_too_coarse_gives_a_warning(solve):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "solve", [lambda: burgers(512, -20.0), lambda: phi4(128)], ids=["front", "kink"]

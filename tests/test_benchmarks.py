@@ -22,6 +22,7 @@ def test_the_numpy_baseline_gives_the_known_action(order, steps, tol):
     assert BurgersSweeps("numpy", order).solve(-3, steps).action == pytest.approx(5.2014852, tol)
 
 
+@pytest.mark.slow
 def test_the_baseline_in_three_dimensions_gives_the_known_action():
     from benchmarks.baseline_3d import NavierStokesMarch
 
@@ -29,6 +30,7 @@ def test_the_baseline_in_three_dimensions_gives_the_known_action():
     assert result.action == pytest.approx(6215.319, 2e-5)
 
 
+@pytest.mark.slow
 def test_rewriting_the_page_replaces_its_table_and_keeps_its_prose(tmp_path):
     from benchmarks import cases, measure, report
 

@@ -86,6 +86,7 @@ def test_burgers_gives_the_reference(value, action, multiplier):
     assert result.hamiltonian.abs().max() < 1e-3 * result.action_density.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("points", "strength", "center", "action"), PHI4)
 def test_phi4_gives_the_reference(points, strength, center, action):
     model = Phi4(points)
@@ -115,6 +116,7 @@ def test_a_deadline_gives_the_planar_reference():
     assert result.hamiltonian.std() < 1e-4 * result.hamiltonian.mean()
 
 
+@pytest.mark.slow
 def test_a_cold_start_finds_the_lowest_kdv_wave():
     model = KdV()
     result = ti.solve(model, rest(256), ti.Event(model.height(), 8.39125), duration=1)
@@ -133,6 +135,7 @@ def test_any_tolerance_is_met_and_the_estimate_holds(end, action, tol):
     assert_action(ti.solve(ti.Model(lambda x: -x - x**3), [0], end, tol=tol), action, tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("decay", "momentum"), [(1.0, 1e7), (1e-5, 2.0)])
 def test_a_linear_response_that_overshoots_a_millionfold_still_leads_to_the_answer(decay, momentum):
     result = ti.solve(ti.Model(lambda x: -decay * x - x**3), [0], ti.Momentum([momentum]))
@@ -157,6 +160,7 @@ def test_a_periodic_observable_is_met_at_its_nearest_root(value):
     assert_action(result, math.asin(value) ** 2)
 
 
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_grid():
     coarse, fine = burgers_shock(-3.0, 512), burgers_shock(-3.0, 2048)
     assert fine.iterations <= coarse.iterations + 3
@@ -190,6 +194,7 @@ def test_a_strong_strain_breaks_the_symmetry_of_the_flow():
     assert max((end - image).norm() for image in mirrored) > 0.1 * end.norm()
 
 
+@pytest.mark.slow
 def test_a_field_leaves_a_uniform_path_that_is_a_saddle():
     """Noise on many modes favours a bump over the uniform rise that the linear response gives."""
     grid = ti.Grid(64, 2 * math.pi)

@@ -122,6 +122,7 @@ def table(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_model_in_the_working_folder_runs_and_its_saved_config_repeats_it():
     assert run("solve well.yaml --end.value -2e0 --model.stiffness 3") == 0
     assert action("runs/solve-well") == pytest.approx(20, rel=1e-6)
@@ -249,6 +250,7 @@ def test_tail_samples_an_integral():
     assert sampled == pytest.approx([math.erfc((2 * SPREAD) ** -0.5) / 2] * 2, rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_network_with_random_weights_is_the_same_in_every_run():
     drift = "{class_path: own_code.Network, init_args: {size: 1}}"
     head = f"model: {{class_path: Model, init_args: {{drift: {drift}}}}}\n"
@@ -326,6 +328,7 @@ def test_an_exception_in_the_users_code_keeps_its_traceback():
         run("solve well.yaml --model.stiffness 13")
 
 
+@pytest.mark.slow
 def test_a_run_that_does_not_converge_fails_and_can_be_given_more_iterations(capsys):
     assert run("solve well.yaml --max_iterations 2 --out out") == 1
     assert "Raise max_iterations" in capsys.readouterr().err
@@ -343,6 +346,7 @@ def test_a_run_that_is_out_of_time_fails_and_goes_on_later(capsys):
     assert action() == pytest.approx(2.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_never_overwritten(capsys):
     assert run("solve well.yaml") == run("solve well.yaml --end.value 2") == 0
     assert run("solve well.yaml --end.value 3 --out runs/solve-well") == 1
@@ -351,6 +355,7 @@ def test_an_earlier_run_is_never_overwritten(capsys):
     assert actions == pytest.approx([2.5, 16], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_corrected_config_may_use_the_folder_of_a_refused_one(capsys):
     assert run("solve well.yaml --model.stiffness -1 --out out") == 1
     assert "stable" in capsys.readouterr().err
@@ -364,6 +369,7 @@ def test_a_truncated_checkpoint_is_named(capsys):
     assert "last.ckpt is truncated" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It has no SIGKILL.")
 @pytest.mark.parametrize(
     "name", ["SIGINT", "SIGTERM", pytest.param("SIGKILL", marks=pytest.mark.slow)]
@@ -410,6 +416,7 @@ def test_help_and_version_import_neither_lightning_nor_matplotlib():
     assert done.stdout.count(b"usage: torchinstanton") == 1 + len(COMMANDS)
 
 
+@pytest.mark.slow
 def test_compare_prints_a_table_and_ends_with_the_tensorboard_command(capsys):
     assert run("compare ou --steps 128 --out out") == 0
     printed = capsys.readouterr().out
@@ -422,6 +429,7 @@ def test_compare_prints_a_table_and_ends_with_the_tensorboard_command(capsys):
     assert Path("out/compare.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_scan_reports_failed_points_and_skips_finished_ones(capsys):
     line = "scan well.yaml --key model.stiffness --out out --values 1 13 -1 3"
     assert run(line) == 1

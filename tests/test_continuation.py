@@ -15,6 +15,7 @@ def first(x):
     return x[:, 0]
 
 
+@pytest.mark.slow
 def test_rate_function_keeps_the_order_and_passes_where_it_is_not_convex():
     # S = 2U with U = 1 − cos x is concave beyond π/2.
     values = [2.8, -1.0, 0.5, 2.0, 0.0, 1.5, -2.5]
@@ -42,6 +43,7 @@ def test_rate_function_changes_to_the_branch_that_becomes_cheaper():
     assert [r.action.item() for r in results] == pytest.approx(list(map(min, sides)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failed_value_warns_and_does_not_lose_the_others():
     arguments = ti.Model(lambda x: -x), zeros(1), lambda x: x[:, 0].tanh(), [0.5, 2.0, 0.9]
     with pytest.warns(RuntimeWarning, match="1 of 3 values failed"):

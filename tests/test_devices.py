@@ -63,6 +63,7 @@ def allen_cahn():
     return AllenCahn(), well, ti.Point(0 * well)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "method"),
     [(case, method) for case in (burgers, spiral, phi4, multiplicative) for method in METHODS]

@@ -53,6 +53,7 @@ def sinh_sde(noise_type, sde_type="ito"):
     return Sde(noise_type, lambda t, y: sinh_drift(y), lambda t, y: noise(y), sde_type)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_type", NOISES)
 def test_a_diffusion_and_its_sde_give_the_exact_action(noise_type):
     noise, variance = NOISES[noise_type]

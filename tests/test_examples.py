@@ -69,6 +69,7 @@ def test_the_navier_stokes_case_at_a_small_strain_is_the_linear_response():
     assert actions == pytest.approx([actions[0]] * 3, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1], ids=["upper", "lower"])
 def test_tail_matches_a_gaussian_and_keeps_the_values_that_work(sign, capsys):
     ends = "--end.class_path Event --end.observable [1,0] --end.value 1"
@@ -137,6 +138,7 @@ def _coarse(monkeypatch):
     monkeypatch.setattr(lab, "BURGERS_GRADIENT", -0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_coarse")
 def test_reproduce_measures_first_order_for_euler():
     assert run("reproduce ou-convergence") == 0

@@ -74,6 +74,7 @@ def assert_same(result, expected):
     assert result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("problem", [quartic, front])
 def test_a_run_that_is_stopped_and_resumed_gives_the_numbers_of_solve(problem, method, tmp_path):
@@ -83,6 +84,7 @@ def test_a_run_that_is_stopped_and_resumed_gives_the_numbers_of_solve(problem, m
     assert_same(fitted(problem, saved), ti.solve(**problem))
 
 
+@pytest.mark.slow
 def test_a_stock_trainer_with_stock_callbacks_runs_without_warnings(tmp_path):
     best = callbacks.ModelCheckpoint(tmp_path / "best", monitor="residual", save_last=True)
     stock = [best, callbacks.EarlyStopping("residual", patience=99), callbacks.Timer()]
@@ -214,6 +216,7 @@ def compared(tmp_path_factory):
     return folder, compare(**quartic(), steps=32, out=folder)
 
 
+@pytest.mark.slow
 def test_each_method_is_one_tensorboard_run_with_the_same_tags(compared):
     folder, results = compared
     kinds = [name.split("_")[0] for name in results]
@@ -267,6 +270,7 @@ def test_the_table_of_compare_gives_the_true_errors(compared):
         assert float(row["error"]) == pytest.approx(abs(result.action.item() / 1.5 - 1), abs=2e-6)
 
 
+@pytest.mark.slow
 def test_a_second_compare_in_one_folder_changes_nothing(compared):
     folder, results = compared
     saved = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
@@ -277,6 +281,7 @@ def test_a_second_compare_in_one_folder_changes_nothing(compared):
     assert len(actions) == results["Collocation"].iterations
 
 
+@pytest.mark.slow
 def test_compare_saves_every_method_before_it_raises(tmp_path):
     methods = [ti.Collocation(), ti.ArclengthSweep(16)]
     with pytest.raises(ti.ConvergenceError, match=r"(?s)Collocation: .*ArclengthSweep_16_heun: "):
@@ -284,6 +289,7 @@ def test_compare_saves_every_method_before_it_raises(tmp_path):
     assert len(list(tmp_path.glob("*/result.npz"))) == 2
 
 
+@pytest.mark.slow
 def test_compare_leaves_out_a_method_that_cannot_do_the_problem(tmp_path, capsys):
     results = compare(OrnsteinUhlenbeck(), [0, 0], ti.Point([1, 0]), duration=1, out=tmp_path)
     assert "ArclengthSweep is left out" in capsys.readouterr().out

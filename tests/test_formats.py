@@ -80,6 +80,7 @@ def released(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("released")
 @pytest.mark.parametrize("config", ["ou", "finished/config.yaml"])
 def test_a_finished_folder_of_the_first_release_is_not_solved_again(config, monkeypatch):
@@ -89,6 +90,7 @@ def test_a_finished_folder_of_the_first_release_is_not_solved_again(config, monk
     assert {path: path.read_bytes() for path in saved} == saved
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("released")
 def test_an_unfinished_folder_of_the_first_release_goes_on_with_its_history():
     earlier = ti.Instanton.load("unfinished/result.npz").history["action"]

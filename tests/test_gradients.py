@@ -69,6 +69,7 @@ ENDS = {
 THETA = [0.7, 0.2, 1.1, 0.4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ENDS.values(), ids=ENDS)
 def test_the_derivative_is_right_when_the_fixed_point_moves(end):
     def solve(theta, **options):
@@ -78,6 +79,7 @@ def test_the_derivative_is_right_when_the_fixed_point_moves(end):
     assert_matches_differences(solve, THETA, 1e-4, tol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ENDS.values(), ids=ENDS)
 def test_the_derivative_includes_the_start_of_a_finite_duration(end):
     def solve(theta, **options):
@@ -90,6 +92,7 @@ def test_the_derivative_includes_the_start_of_a_finite_duration(end):
 SWEEPS = {"arclength": ti.ArclengthSweep, "time": lambda steps: ti.TimeSweep(steps, -8.0)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sweep", "end"), [("arclength", "event"), ("time", "cost")])
 def test_the_derivative_from_a_sweep_converges_at_the_order_of_its_action(sweep, end):
     def derivative(method):
@@ -123,6 +126,7 @@ def test_a_conserved_quantity_carries_the_derivative_to_the_start():
     assert float(level.grad) == pytest.approx(-4 * 0.8, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [ti.Point([1.0]), ti.Momentum([1.5])], ids=["point", "momentum"])
 def test_the_derivative_covers_noise_that_depends_on_the_state(end):
     def solve(theta, **options):
@@ -139,6 +143,7 @@ def test_the_derivative_covers_a_covariance_matrix():
     torch.testing.assert_close(root.grad, expected, rtol=1e-5, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "end", [ti.Event(first, 1.0), ti.Cost(lambda u: -2 * u[:, 0])], ids=["event", "cost"]
 )
@@ -280,6 +285,7 @@ def test_what_has_no_derivative_says_so():
         relaxing(1.0, duration=k)
 
 
+@pytest.mark.slow
 def test_nothing_is_solved_or_kept_for_a_backward_that_is_never_called():
     def cost(k):
         rows = []

@@ -43,6 +43,7 @@ def test_a_first_path_is_shortened_where_the_drift_is_not_finite():
     assert_action(result, 2 * (end * math.log(end) - end + 1))
 
 
+@pytest.mark.slow
 def test_an_absorbing_boundary_is_reached_with_few_nodes():
     # S = 2∫(1 − 2x)/(3 − 2x) dx from 0 to ½.
     model = ti.Model(lambda x: x * (1 - 2 * x), lambda x: (x * (3 - 2 * x))[..., None])
@@ -123,6 +124,7 @@ def test_an_escape_over_a_saddle_cycle_costs_its_radial_barrier(radius):
     assert_action(result, 1 - 5 / 8 + 1 / 12)
 
 
+@pytest.mark.slow
 def test_a_slide_along_a_ring_of_minima_is_free():
     """Two concentric rings of minima, with a barrier between them."""
 

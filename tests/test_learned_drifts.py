@@ -112,6 +112,7 @@ def convolution():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [convolution, FourierLayer])
 def test_a_network_on_a_grid_with_channels_agrees_across_precisions_and_methods(layer):
     grid, single = ti.Grid(48, 2 * math.pi), layer()

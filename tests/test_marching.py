@@ -81,6 +81,7 @@ EXACT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tol", [1e-6, pytest.param(1e-3, marks=slow), pytest.param(1e-9, marks=slow)]
 )
@@ -170,6 +171,7 @@ def test_a_march_never_waits_for_the_device(monkeypatch):
     assert waits(1) == waits(2) < 40
 
 
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_default_device(device):
     field = burgers(-1, 128)
     with torch.device("meta"):
@@ -185,11 +187,13 @@ def test_a_symmetric_saddle_of_the_action_is_left():
     assert result.action < 0.31
 
 
+@pytest.mark.slow
 def test_a_continuous_symmetry_is_no_saddle():
     event = ti.Event(lambda x: x.square().sum(1), 1)
     check(solve(ti.Model(lambda x: -x), [0.0, 0.0], event), 1.0)
 
 
+@pytest.mark.slow
 def test_any_guess_picks_between_mirror_images():
     problem = QUARTIC, [0.0], ti.Event(lambda x: x[:, 0] ** 2, 1)
     for side, method in (-1.0, ti.ArclengthSweep(32)), (1.0, ti.Marching()):
@@ -197,6 +201,7 @@ def test_any_guess_picks_between_mirror_images():
         assert solve(*problem, guess=earlier).x[-1, 0] == pytest.approx(side, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [ti.Event(first, 1), ti.Momentum([4])], ids=["event", "momentum"])
 def test_the_action_has_its_derivative(end):
     k = torch.ones((), dtype=torch.float64, requires_grad=True)
@@ -205,6 +210,7 @@ def test_the_action_has_its_derivative(end):
     assert k.grad == pytest.approx(1 if isinstance(end, ti.Event) else 0, abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid")
 def test_a_stored_state_goes_on_to_the_same_numbers(tmp_path):
     def run():

@@ -56,6 +56,7 @@ def test_the_change_over_keeps_to_the_branch_of_the_continuation(monkeypatch):
     assert result.action.item() == pytest.approx(34.6955, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_free_duration_is_not_given_to_a_solver_that_integrates():
     model, _, event = burgers(64, -1)
     problem = begin(model, torch.arange(64).double().sin(), event, duration="free").problem

@@ -43,6 +43,7 @@ def reach(drift, a, end):
     return float(ti.solve(ti.Model(drift, a), torch.zeros_like(end), ti.Point(end)).action)
 
 
+@pytest.mark.slow
 @given(seeds, sizes)
 def test_a_linear_system_agrees_with_its_stationary_covariance(seed, size):
     matrix, a, stationary, v = linear_system(seed, size)
@@ -58,6 +59,7 @@ def test_a_linear_system_agrees_with_its_stationary_covariance(seed, size):
         assert float(result.action) == pytest.approx(action, rel=2e-6)
 
 
+@pytest.mark.slow
 @given(seeds, sizes)
 def test_a_transverse_system_costs_twice_its_potential_in_any_orientation(seed, size):
     drift, a, end, action = transverse_system(seed, size)
@@ -67,18 +69,21 @@ def test_a_transverse_system_costs_twice_its_potential_in_any_orientation(seed, 
     assert turned == pytest.approx(action, rel=2e-6)
 
 
+@pytest.mark.slow
 @given(seeds, sizes, factors)
 def test_stronger_noise_divides_the_action(seed, size, factor):
     drift, a, end, action = transverse_system(seed, size)
     assert reach(drift, factor * a, end) == pytest.approx(action / factor, rel=2e-6)
 
 
+@pytest.mark.slow
 @given(seeds, sizes, factors)
 def test_the_unit_of_time_makes_no_difference(seed, size, factor):
     drift, a, end, action = transverse_system(seed, size)
     assert reach(lambda x: factor * drift(x), factor * a, end) == pytest.approx(action, rel=2e-6)
 
 
+@pytest.mark.slow
 @given(seeds, sizes, factors)
 def test_the_unit_of_the_state_makes_no_difference(seed, size, factor):
     drift, a, end, action = transverse_system(seed, size)

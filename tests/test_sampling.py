@@ -77,12 +77,14 @@ def test_a_stratonovich_model_has_its_own_prefactor_and_samples():
     assert_covers(tail.sample(0.1, 4000), stats.norm.sf(1 / math.sqrt(0.1)))
 
 
+@pytest.mark.slow
 def test_ten_thousand_samples_of_the_planar_case_reach_five_percent(planar):
     sampled = planar.sample(0.5, 10_000, 0)
     assert sampled.relative_bias < sampled.standard_error / sampled.estimate < 0.05
     assert 500 < sampled.effective_sample_size < 5000
 
 
+@pytest.mark.slow
 def test_weighted_and_direct_samples_agree_where_both_reach():
     ends = ti.simulate(PLANAR, zeros(2), 0.5, 1, samples=60_000, frames=1, steps=32).x[-1]
     share = (ends[:, 0] + 2 * ends[:, 1] >= 1.2).double().mean().item()
@@ -143,6 +145,7 @@ def test_a_seed_repeats_the_estimate_and_leaves_the_global_generator_alone(plana
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_the_reported_bias_is_the_size_of_the_true_one():
     model = ti.Model(lambda x: 0 * x, lambda x: (x * x)[:, :, None])
     tail = ti.tail(model, zeros(1) + 1, ti.Event(first, math.e**2), duration=1)

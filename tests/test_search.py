@@ -23,6 +23,7 @@ def square(state):
 BALL = ti.Model(lopsided), [0, 0], ti.Event(square, 4.0)
 
 
+@pytest.mark.slow
 def test_every_entry_point_gives_the_least_exponent():
     model, start, _ = BALL
     exponents = [
@@ -67,6 +68,7 @@ def test_a_cost_without_a_lowest_minimum_gives_a_warning():
         ti.solve(ti.Model(lambda x: -x), [0.0], ti.Cost(lambda x: -(x[:, 0] ** 3)))
 
 
+@pytest.mark.slow
 def test_a_large_state_tries_the_opposite_side():
     """On a field the search is only that of the multiples of the path that was found."""
     grid = ti.Grid(256, 1.0)

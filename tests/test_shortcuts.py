@@ -156,6 +156,7 @@ def test_the_quick_test_agrees_with_the_full_one(value, is_minimum, monkeypatch)
     assert verdicts[-1] == (is_minimum, is_minimum)
 
 
+@pytest.mark.slow
 def test_a_solve_that_is_stored_after_every_iteration_takes_the_same_steps():
     model = Burgers(512)
     problem = model, torch.zeros(512, dtype=torch.float64), ti.Event(model.gradient(), -6.0)

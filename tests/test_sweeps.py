@@ -81,6 +81,7 @@ def test_a_linear_problem_converges_at_the_order_of_the_scheme(kind, scheme):
     assert order(steps, errors) == pytest.approx(ORDERS[scheme], abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["heun", pytest.param("euler", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_state_dependent_noise_converges_at_the_order_of_the_scheme(kind, scheme):
@@ -166,6 +167,7 @@ def test_a_non_normal_drift_with_a_full_covariance_gives_the_lyapunov_action():
     assert error(result, 0.5 / model.stationary_covariance()[0, 0].item()) < 1e-3
 
 
+@pytest.mark.slow
 def test_noise_on_the_velocity_alone_gives_the_energy():
     model = ti.Model(lambda s: torch.stack([s[:, 1], -s[:, 0] - s[:, 0] ** 3 - s[:, 1]], 1), [0, 2])
     result = ti.solve(model, [0, 0], ti.Event(first, 1), method=ti.ArclengthSweep(512))
@@ -255,6 +257,7 @@ def test_an_end_that_the_noise_cannot_reach_is_reported(kind):
     assert (result.converged, result.status) == (False, "unreachable")
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_unbounded_below_is_reported():
     model, cost = ti.Model(lambda x: -x), ti.Cost(lambda x: -x[:, 0] - x[:, 0] ** 4)
     result = ti.solve(model, [0.0], cost, method=ti.ArclengthSweep(32), throw=False)

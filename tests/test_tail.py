@@ -332,6 +332,7 @@ def test_a_cost_that_outgrows_the_action_is_reported():
     assert ti.expectation(QUARTIC, zeros(1), lambda x: -(x[:, 0] ** 3)).exponent == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode", [torch.no_grad, torch.inference_mode, lambda: torch.device("meta")]
 )

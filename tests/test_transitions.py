@@ -63,6 +63,7 @@ def test_an_event_on_the_axis_of_symmetry_leaves_it():
     assert result.action.item() == pytest.approx(same_end.action.item(), rel=2e-6)
 
 
+@pytest.mark.slow
 def test_muller_brown_costs_twice_its_two_barriers():
     end = [0.623499, 0.028038]
     result = ti.solve(ti.Model(muller_brown), [-0.558224, 1.441726], ti.Point(end))
@@ -79,6 +80,7 @@ def test_a_washboard_costs_each_of_its_barriers():
     assert_transition(result, 12, [6 * math.pi])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("height", "tilt"), [(8, 1), (1, 0.03)])
 @pytest.mark.parametrize(
     "end", [ti.Point([1, 0]), ti.Event(lambda x: x[:, 0], 0.9)], ids=["point", "event"]
@@ -99,6 +101,7 @@ def test_noise_on_the_velocity_alone_works_in_any_basis(degrees):
     assert_transition(ti.solve(model, -turn[:, 0], ti.Point([0, 0])), 0.25, [0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("friction", [0.1, 10])
 def test_the_barrier_of_a_particle_does_not_depend_on_its_friction(friction):
     model = ti.Model(lambda z: underdamped(z, friction), [0, 2 * friction])
@@ -128,6 +131,7 @@ def test_a_point_that_the_drift_itself_reaches_costs_nothing():
     assert result.action < 1e-12
 
 
+@pytest.mark.slow
 def test_allen_cahn_takes_as_many_iterations_on_a_finer_grid():
     results = []
     for points in 64, 256:

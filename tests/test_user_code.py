@@ -323,6 +323,7 @@ def test_a_guarded_domain_is_no_obstacle():
     assert float(result.action) == pytest.approx(1e-6, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_steep_float32_network_is_not_taken_for_a_cut_graph():
     for _ in range(30):
         network = nn.Sequential(nn.Linear(40, 128), nn.Tanh(), nn.Linear(128, 40))
@@ -364,6 +365,7 @@ def test_a_cut_graph_is_refused_in_observable_cost_and_covariance():
         action(quartic, start=[0.0], covariance=lambda x: 1 + cut(x))
 
 
+@pytest.mark.slow
 def test_a_graph_that_is_cut_only_far_from_the_start_is_refused():
     def drift(x):
         return -x - (x.new_tensor(x.tolist()) - 20).clamp(min=0) ** 3 / 100

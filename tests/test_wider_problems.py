@@ -84,6 +84,7 @@ def test_a_cubed_integral_is_made_by_one_pulse():
     assert_action(ti.solve(DECAY, [0.0], event, duration=30), 1.6 * (15 / 32) ** (2 / 3), 2e-6)
 
 
+@pytest.mark.slow
 def test_a_time_integral_of_a_fields_mean_is_that_of_one_component():
     event = ti.Event(ti.Integral(lambda u: u.mean(1)), 1.6)
     whole = ti.solve(AllenCahn(64), torch.ones(64).double(), event, duration=2)
@@ -125,11 +126,13 @@ def test_a_cycle_has_its_period_and_multipliers():
     torch.testing.assert_close(cycle.x.norm(dim=1), torch.ones(len(cycle.x)).double())
 
 
+@pytest.mark.slow
 def test_a_relaxation_oscillation_has_its_known_period():
     model = ti.Model(field(lambda x, y: (y, 10 * (1 - x * x) * y - x)))
     assert ti.limit_cycle(model, [1.0, 0]).period == pytest.approx(19.07837, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "end", [ti.Point([1.3, 0]), ti.Event(lambda s: s[:, 1], 1.3)], ids=["point", "event"]
 )
@@ -149,6 +152,7 @@ def test_an_unstable_cycle_is_found_and_refused_as_a_start():
         ti.solve(model, cycle, ti.Point([2.0, 0]))
 
 
+@pytest.mark.slow
 def test_a_drift_without_a_cycle_says_so():
     with pytest.raises(RuntimeError, match="No periodic orbit"):
         ti.limit_cycle(ti.Model(field(lambda x, y: (-x - y, x - y))), [1.0, 0])
@@ -158,6 +162,7 @@ def epidemic(infection=2.0):
     return ti.Reactions(lambda x: torch.cat([infection * x * (1 - x), x], 1), [[1], [-1]])
 
 
+@pytest.mark.slow
 def test_an_epidemic_dies_out_at_the_exact_cost():
     infection = parameter(2.0)
     result = ti.solve(epidemic(infection), [0.5], ti.Point([0.0]))
@@ -175,6 +180,7 @@ def test_a_hamiltonian_gives_what_its_reactions_give():
         assert_action(ti.solve(dynamics, [0.5], ti.Event(first, 0.2)), exact)
 
 
+@pytest.mark.slow
 def test_a_conserved_total_is_kept():
     model = ti.Reactions(lambda x: x * x.new_tensor([1, 2]), [[-1, 1], [1, -1]])
     result = ti.solve(model, [2 / 3, 1 / 3], ti.Event(first, 0.2))

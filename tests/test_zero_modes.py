@@ -38,6 +38,7 @@ def test_samples_cover_the_whole_circle(circle):
     assert abs(sampled.log_estimate + 50) < 3.5 * sampled.relative_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, pytest.param(5, marks=pytest.mark.slow)])
 def test_a_sphere_has_the_tail_of_chi_squared(n):
     tail = ti.tail(DECAY, zeros(n), ti.Event(squared, 2))
