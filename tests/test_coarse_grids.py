@@ -130,7 +130,7 @@ def test_a_model_that_is_tied_to_its_grid_has_none(drift, covariance):
 
 @pytest.mark.parametrize("points", [2, 3, 64, 256])
 def test_the_points_that_are_needed_follow_from_the_decay_of_the_spectrum(points):
-    """The share of Σ|x̂|² beyond k is exp(−k/4), which is 1e-6 on 110 points. Fewer extrapolate it."""
+    """The share of Σ|x̂|² beyond k is exp(−k/4), which is 1e-6 on 110 points."""
     grid = ti.Grid(points, math.tau)
     space = problem_of(ti.Model(lambda u: -u, grid=grid), (points,)).space
     x = torch.fft.irfft(torch.exp(-grid.wavenumbers()[0] / 8), points)[None]

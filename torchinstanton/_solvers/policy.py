@@ -26,7 +26,7 @@ _MOST_CONDITION, _FORCED_MODES = 3.0, 0.9
 _LARGE_STATE = 2**15
 # A march costs about ten passes over the whole path, but their number grows with the nonlinearity.
 # The two solvers break even where the continuation takes this many.
-_BREAK_EVEN = 100
+_BREAK_EVEN = 80
 
 
 @dataclass

@@ -49,6 +49,8 @@ _ERROR_PER_RESIDUAL, _BRISK = 3.0, 20
 _GRID_ROOM = 3.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
+# The share of its budget after which the continuation is first judged.
+_FIRST_SHARE = 0.2
 # An iterate with a larger residual is no use to another solver.
 _USEFUL = 0.5
 # Copies of the path that are alive during an iteration, beside the history.
@@ -107,9 +109,7 @@ class ForwardBackward(Method[State]):
             state.multiplier, state.action = multiplier, action
             mixed = state.acceleration.step(state.modes, image, difference)
             state.modes = mixed if state.strength else image
-            # A quarter of the budget is free, and the continuation must earn the rest.
-            allowed = self.budget * (1 + 3 * state.strength) / 4
-            if state.continuation and state.iterations > allowed and residual < _USEFUL:
+            if converged and _is_over_budget(state, self.budget):
                 state.hand_over(problem, state.path(problem))
                 verdict = _TOO_STRONG
             elif converged:
@@ -172,6 +172,11 @@ def _has_converged(problem: Problem, state: State) -> bool:
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.is_lost else 8)
     return residual < floor or _iteration_error(problem, state) < state.control.accuracy
+
+
+def _is_over_budget(state: State, budget: float) -> bool:
+    """Extrapolates to the full strength, once the first few steps have shown the pace."""
+    return state.iterations > budget * max(_FIRST_SHARE, state.strength) and state.strength < 1
 
 
 def _overshoots(state: State) -> bool:
