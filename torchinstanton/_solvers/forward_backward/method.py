@@ -47,6 +47,8 @@ _PASSING, _ARRIVED = 0.15, 0.03
 _ERROR_PER_RESIDUAL, _BRISK = 3.0, 20
 # The grid may err by this many times `ErrorControl.accuracy`. The confirmation measures it.
 _GRID_ROOM = 3.0
+# So may the iteration under a cost, where the residual is then still as small as the tolerance.
+_COST_ROOM = 5.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
 # The share of its budget after which the continuation is first judged.
@@ -171,7 +173,8 @@ def _has_converged(problem: Problem, state: State) -> bool:
         return residual < {0.0: math.inf, 1.0: _ARRIVED}.get(state.strength, _PASSING)
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.is_lost else 8)
-    return residual < floor or _iteration_error(problem, state) < state.control.accuracy
+    room = 1.0 if problem.end.constrained or state.control.accuracy >= ROUGH else _COST_ROOM
+    return residual < floor or _iteration_error(problem, state) < room * state.control.accuracy
 
 
 def _is_over_budget(state: State, budget: float) -> bool:
