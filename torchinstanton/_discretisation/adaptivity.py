@@ -4,7 +4,7 @@ A solver iterates on its mesh until the action is within `ErrorControl.accuracy`
 `review`. That moves through three phases:
 
 - "adapting": the local estimates of `error_estimate` are too large. The intervals that carry the
-  error are split, the truncated ends are prolonged, and the path need only be rough.
+  error are split, the truncated ends are lengthened, and the path need only be rough.
 - "converging": the estimates are small, and the action is converged on this mesh.
 - "confirming": every interval has been halved. The error is taken to be
 
@@ -26,7 +26,7 @@ from .._problem.memory import free_memory
 from .._problem.problem import Problem
 from .._record import Record
 from .error_estimate import Errors
-from .mesh import Mesh, graded, prolonged, split
+from .mesh import Mesh, graded, lengthened, split
 
 ADAPTING, CONVERGING, CONFIRMING = "adapting", "converging", "confirming"
 
@@ -181,7 +181,7 @@ class ErrorControl(Record):
                 errors = replace(errors, before=0.0)
         if truncation > _ITERATION * tol:
             allowed = scale * min(_DURATION * tol, 2 * truncation) / 3
-            edges = _prolonged(problem, edges, errors, allowed)
+            edges = _lengthened(problem, edges, errors, allowed)
         self.phase, self.accuracy = ADAPTING, max(_ITERATION * tol, min(ROUGH, budget / 6))
         return Verdict(edges=edges, retime=retime or edges is mesh.edges)
 
@@ -199,16 +199,16 @@ def _pieces(errors: Tensor, points: int) -> Tensor:
     return pieces.maximum(1 + (errors == errors.max()))
 
 
-def _prolonged(problem: Problem, edges: Tensor, errors: Errors, allowed: float) -> Tensor:
+def _lengthened(problem: Problem, edges: Tensor, errors: Errors, allowed: float) -> Tensor:
     """Adds intervals at each end whose error of truncation is above `allowed`."""
     if errors.before > allowed:
         span, excess, rate = -float(edges[0]), errors.before / allowed, problem.basis.slowest_decay
         if problem.forces_neutral_mode or rate is None:
             # Without a linear restoring force the error falls only like 1/T².
-            edges = prolonged(edges, span * min(max(math.sqrt(excess), 3), 1000), 3)
+            edges = lengthened(edges, span * min(max(math.sqrt(excess), 3), 1000), 3)
         else:
             # The error falls like exp(−2·rate·T), and three more relaxation times are to spare.
-            edges = prolonged(edges, max((math.log(excess) / 2 + 3) / rate, span / 2))
+            edges = lengthened(edges, max((math.log(excess) / 2 + 3) / rate, span / 2))
     if errors.after > allowed:
         # The forcing falls by some decades within the time that the path is active.
         time = errors.active_time * max(1 / 2, math.log10(errors.after / allowed) / 4)

@@ -144,7 +144,7 @@ def graded(first: float, total: float, ratio: float, device: torch.device) -> Te
     return total * (growth / growth[-1])
 
 
-def prolonged(edges: Tensor, time: float, ratio: float = 2.0) -> Tensor:
+def lengthened(edges: Tensor, time: float, ratio: float = 2.0) -> Tensor:
     """Returns the edges with intervals before the first that grow by `ratio` and add `time`."""
     added = graded(2 * float(edges[1] - edges[0]), time, ratio, edges.device)
     return torch.cat([edges[0] - added[1:].flip(0), edges])

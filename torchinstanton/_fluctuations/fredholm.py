@@ -26,6 +26,7 @@ from .second_variation import SecondVariation
 
 # On the logarithm of the determinant, which is twice the relative error of the prefactor.
 _TOLERANCE = 4e-3
+# The relative error of a product with A.
 _PRODUCT_TOLERANCE = 1e-4
 _BLOCK, _MOST_VECTORS, _MOST_BYTES = 8, 768, 2**30
 # Products with A times the numbers on the path. It bounds the time to a few minutes of one core.
@@ -85,14 +86,14 @@ class _Sketch:
         """Returns log det(1 − A) as each probe sees it, and a bound on the terms left out."""
         small = self.basis @ self.images.T
         values, vectors = torch.linalg.eigh((small + small.T) / 2)
-        # What A sends out of the basis, for each of its approximate eigenvectors.
-        leaks = vectors.T @ (self.images - small.T @ self.basis)
+        # The residuals of the Ritz pairs.
+        residuals = vectors.T @ (self.images - small.T @ self.basis)
         inside = self.probes @ self.basis.T
         outside, rest = self.probes - inside @ self.basis, self.probed - inside @ self.images
         rest -= rest @ self.basis.T @ self.basis
         linear = (outside * rest).sum(1)
-        squares = (rest + (outside @ leaks.T / (1 - values)) @ leaks).square().sum(1)
-        exact = torch.log1p(-values).sum() - (leaks.square().sum(1) / (1 - values)).sum()
+        squares = (rest + (outside @ residuals.T / (1 - values)) @ residuals).square().sum(1)
+        exact = torch.log1p(-values).sum() - (residuals.square().sum(1) / (1 - values)).sum()
         return exact - linear - squares / 2, float(squares.mean()) ** 1.5 / 3
 
 
@@ -176,10 +177,10 @@ def _lanczos(
         if not lanczos.extend():
             break
         values, coefficients = lanczos.ritz_pairs()
-        top, leak = float(values[-1]), lanczos.residuals(coefficients[-1]).norm()
+        top, residual = float(values[-1]), lanczos.residuals(coefficients[-1]).norm()
         if top > 1 + min(10 * margin, 1):
             return Determinant(defect="saddle"), sketch
-        if top > 1 - margin and leak < margin:
+        if top > 1 - margin and residual < margin:
             break
         if 3 * len(sketch.probes) < len(lanczos):
             more = _signs(generator, _BLOCK, size)
@@ -236,8 +237,8 @@ def _unresolved_trace(operator: SecondVariation, generator: torch.Generator) -> 
             forcing = basis.to_modes(dynamics.covariance(t, x, p).amplitude(noise))
             y = basis.from_modes(variance.sqrt() * forcing).expand(len(t), len(noise), -1)
             x, p = x.expand_as(y).contiguous(), p.expand_as(y).contiguous()
-            bent = dynamics.linearise(t.expand(y.shape[:2]), x, p).products(y)[1]
-            total += weights @ (y * bent).sum(-1)
+            force = dynamics.linearise(t.expand(y.shape[:2]), x, p).products(y)[1]
+            total += weights @ (y * force).sum(-1)
         y = basis.from_modes(at_end.sqrt() * (forcing[-1] if forcing.ndim > 2 else forcing))
         return total + path.multiplier * (y * problem.end.curvature(path.last, y)).sum(-1)
 

@@ -95,13 +95,13 @@ class LinearisedFlow:
 
     def forward(self, forcing: Tensor, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Returns y, Hₓₓy, and y at the end."""
-        y, bent, index = torch.empty_like(forcing), torch.empty_like(forcing), 0
+        y, force, index = torch.empty_like(forcing), torch.empty_like(forcing), 0
         while index < len(self._spans):
             if window := self._solve(index, forcing, first, y, dual=False):
                 rows, index = self._rows(index), index + 1
-                bent[rows] = window.linearisation.products(y[rows])[1]
+                force[rows] = window.linearisation.products(y[rows])[1]
                 first = torch.tensordot(self.path.mesh.element.right, y[rows][-1], 1)
-        return y, bent, first
+        return y, force, first
 
     def backward(self, source: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
         """Returns q, and q at the start."""

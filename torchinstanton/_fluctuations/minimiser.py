@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._discretisation.mesh import prolonged
+from .._discretisation.mesh import lengthened
 from .._discretisation.path import Path
 from .._problem.problem import Problem
 from .._result import Instanton
@@ -18,6 +18,7 @@ from .second_variation import SecondVariation
 from .symmetry import IDENTITY, Symmetry, SymmetryTest, candidates
 from .zero_modes import Family, find_family
 
+# The search for symmetric images stops at so many, and `tail` then warns.
 MOST_IMAGES = 256
 
 
@@ -131,7 +132,7 @@ class Minimiser:
         if not self.problem.duration.stationary or rate is None:
             return edges
         missing = relaxation_times / rate + float(edges[0])
-        return prolonged(edges, missing) if missing > 0 else edges
+        return lengthened(edges, missing) if missing > 0 else edges
 
     def noise(self, p: Tensor) -> Tensor:
         """Returns the vector of standard noise that a momentum on the mesh stands for."""

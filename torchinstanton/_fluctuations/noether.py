@@ -19,6 +19,7 @@ from .._problem.problem import Problem
 from .._problem.space import Space
 from .symmetry import Symmetry
 
+# The equations for G have the square of this many unknowns.
 _MOST_CHANNELS = 32
 # Aliasing breaks the symmetry under shifts by a fraction of a cell by about this much.
 _ALIASING = 1e-4

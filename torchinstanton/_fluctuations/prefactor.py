@@ -158,8 +158,8 @@ def _obstacle(minimiser: Minimiser) -> str:
         return "neutral"
     if math.isnan(minimiser.family.volume):
         return "family"
-    reach = (x - origin).abs().amax(0)
-    nudge = problem.rounding**0.25 * reach * problem.space.random(1, problem.space.size)
+    extent = (x - origin).abs().amax(0)
+    nudge = problem.rounding**0.25 * extent * problem.space.random(1, problem.space.size)
     if stationary:
         # Stationary fluctuations explore both sides of the start.
         t, x = torch.cat([t[:2], t]), torch.cat([origin - nudge, origin + nudge, x])

@@ -24,10 +24,13 @@ from .scattering import Scattering, chain, closed, exponentials, impulse
 
 # The change of the logarithm at which refinement stops, for small states and for larger ones.
 _TOLERANCE, _LOOSER_TOLERANCE, SMALL_STATE = 1e-4, 2e-3, 32
+# Level k cuts every interval into 2ᵏ steps.
 _MOST_LEVELS = 7
 # By this level, a determinant that has not settled is tested for being zero.
 _SUSPICIOUS_LEVEL = 3
+# The time for which a stationary path is followed, so that Q has forgotten its first value.
 RELAXATION_TIMES = 16
+# The entries of the matrices of all steps that are taken in one batch.
 _CHUNK_SIZE = 2**16
 
 Generators = Callable[[Tensor], Tensor]
@@ -70,13 +73,13 @@ class Riccati:
         def blocks(t: Tensor, x: Tensor, p: Tensor, y: Tensor) -> tuple[Tensor, ...]:
             t, x, p = t[:, None], x[:, None], p[:, None]
             copies = (values.expand_as(y).contiguous() for values in (x, p))
-            mixed, bend = dynamics.linearise(t.expand(y.shape[:2]), *copies).products(y)
+            mixed, second = dynamics.linearise(t.expand(y.shape[:2]), *copies).products(y)
             a = dynamics.covariance(t, x, p).apply(momenta) @ momenta.T
-            return mixed @ momenta.T, gain * bend @ states.T, a.expand(len(t), -1, -1)
+            return mixed @ momenta.T, gain * second @ states.T, a.expand(len(t), -1, -1)
 
         y = states.expand(len(t), -1, -1)
-        mixed, bend, a = dynamics.space.chunked(blocks, t, *self.minimiser.path.at(t), y)
-        return torch.cat([torch.cat([mixed.mT, a], 2), -torch.cat([bend, mixed], 2)], 1)
+        mixed, second, a = dynamics.space.chunked(blocks, t, *self.minimiser.path.at(t), y)
+        return torch.cat([torch.cat([mixed.mT, a], 2), -torch.cat([second, mixed], 2)], 1)
 
     def propagate(self, edges: Tensor, generators: Generators, counting: bool) -> Scattering:
         """Returns the scattering map from the first edge to the last."""
@@ -85,8 +88,8 @@ class Riccati:
         for times, widths in zip(mesh.times.split(size), mesh.widths.split(size), strict=True):
             early, late = generators(times.flatten()).unflatten(0, (-1, 2)).unbind(1)
             # Two exponentials make a Magnus step of order four that needs no commutator.
-            mean, lean = (early + late) / 2, (late - early) / math.sqrt(3)
-            halves = torch.stack([mean - lean, mean + lean], 1) * widths[:, None, None, None] / 2
+            mean, slope = (early + late) / 2, (late - early) / math.sqrt(3)
+            halves = torch.stack([mean - slope, mean + slope], 1) * widths[:, None, None, None] / 2
             if not halves.isfinite().all():
                 return impulse(math.nan * self.states @ self.momenta.T)
             parts.append(chain([exponentials(halves.flatten(0, 1), counting)], counting))
@@ -120,6 +123,9 @@ def refined(
     evaluate: Callable[[int, float], tuple[float, int]], minimiser: Minimiser
 ) -> Determinant:
     """Halves the steps until the determinant settles, and finds how close it is to vanishing.
+
+    The Riccati equation gives no eigenvalues μ of A. But 1 − gain·A has a negative one for each μ
+    above 1/gain, so counts at a few gains locate the largest, as in bisection by Sturm sequences.
 
     Args:
         evaluate: Cuts every interval into so many pieces, and gives log|det(1 − gain·A)|. Unless

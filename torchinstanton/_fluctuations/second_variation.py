@@ -28,6 +28,7 @@ from .._linalg.krylov import Arnoldi
 from .._problem.problem import Problem
 from .linearised import IntervalTooLongError, LinearisedFlow
 
+# The most Lanczos steps, and how often the mesh is halved if the linearised equation fails on it.
 _MOST_DIRECTIONS, _MOST_BISECTIONS = 30, 4
 # The distant past of a stationary path, in which it spends this share of its action, is left out.
 _IDLE_SHARE = 1e-3
@@ -69,9 +70,9 @@ class SecondVariation:
 
     def changes(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Returns y and q in that shape, and q at the start."""
-        y, bent, last = self.response(vectors)
-        pull = self.path.multiplier * self.problem.end.curvature(self.path.last, last)
-        return y, *self._flow_for(len(vectors)).backward(bent, pull)
+        y, force, last = self.response(vectors)
+        last_q = self.path.multiplier * self.problem.end.curvature(self.path.last, last)
+        return y, *self._flow_for(len(vectors)).backward(force, last_q)
 
     def on_mesh(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Returns w₀, and the values of w as `(intervals, points, batch, rank)`."""
@@ -138,7 +139,8 @@ class Mode:
 def leading_mode(problem: Problem, path: Path, tolerance: float = 1e-2, points: int = 3) -> Mode:
     """Tests a solution of Hamilton's equations for a minimum, by Lanczos' method.
 
-    It stops as soon as an eigenvalue above 1 is found or ruled out.
+    It stops as soon as an eigenvalue above 1 is found or ruled out. If neither has happened after
+    `_MOST_DIRECTIONS` steps, the largest Ritz value decides.
 
     Args:
         tolerance: The relative error of the products with A.

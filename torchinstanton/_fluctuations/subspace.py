@@ -16,9 +16,11 @@ from .minimiser import Minimiser
 from .riccati import RELAXATION_TIMES, Riccati, refined
 from .second_variation import SecondVariation
 
+# The change of the determinant's logarithm at which no more directions are added.
 _TOLERANCE = 2e-3
 _RESPONSES, _FEWEST_DIRECTIONS, MOST_DIRECTIONS = 16, 16, 256
-# Amplitudes relative to the largest. Weak directions can matter: they bend the path the most.
+# The least amplitudes, relative to the largest, that the first and the last basis must include.
+# Directions of small variance can matter, since Hₓₓ may be large along them.
 _FIRST_BASIS, _LAST_BASIS = 1e-4, 1e-5
 
 

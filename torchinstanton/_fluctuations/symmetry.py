@@ -16,6 +16,8 @@ from .._problem.space import Space
 
 Map = Callable[[Tensor], Tensor]
 
+# Up to the first number of components, all changes of their signs and all swaps are tried. The
+# second is about the number of states at which a candidate is tested.
 _FEW_COMPONENTS, _TESTED_STATES = 6, 6
 
 

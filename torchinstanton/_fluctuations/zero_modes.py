@@ -20,7 +20,9 @@ from .._problem.problem import Problem
 from .noether import Group, find_group
 from .symmetry import IDENTITY, Symmetry
 
+# The states along a path by which a symmetry is judged to move it.
 _SNAPSHOTS = 8
+# To align two members, so many are scanned, and the best gets so many Gauss-Newton steps.
 _SCANNED, _ALIGNMENT_STEPS = 128, 6
 
 

@@ -24,6 +24,7 @@ from .curve import Curve
 
 _GAUSS_POINTS, _FEWEST_PIECES = 4, 256
 # How far the unforced components may depart from their drift, relative to how much they move.
+# Beyond the first there is a warning, and beyond the second the action is infinite.
 _DOUBTFUL, _IMPOSSIBLE = 1e-3, 0.1
 
 
@@ -199,6 +200,9 @@ def _integrate(
 
 def _cheapest_slowness(tangent_square: Tensor, drift_square: Tensor, vectors: Tensor) -> Tensor:
     """Returns dt/du, which the unforced components dictate where they move beyond their errors.
+
+    Without them it is |x′|/|b| in the norm of the noise, which makes H vanish. Its inverse square
+    is a mean of the two answers, weighted by the squares of the unforced motion and of its error.
 
     Args:
         tangent_square, drift_square: In the norm of the noise.

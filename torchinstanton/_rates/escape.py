@@ -99,7 +99,7 @@ def find_escapes(
     try:
         search = find_minimisers(model, well, Point(target), options)
     except ConvergenceError as error:
-        if error.result.status not in ("max_iterations", "stalled") or not _has_climbed(
+        if error.result.status not in ("max_iterations", "stalled") or not _ends_unforced(
             error.result
         ):
             raise
@@ -124,7 +124,8 @@ def find_escapes(
     return escapes, search.doubts
 
 
-def _has_climbed(result: Instanton) -> bool:
+def _ends_unforced(result: Instanton) -> bool:
+    """Whether the forcing has died out at the end, so that the path has passed a saddle."""
     return bool(result.action_density[-1] < 1e-3 * result.action_density.max())
 
 
@@ -143,8 +144,8 @@ def _first_step(
 ) -> Escape:
     space, (node, point) = problem.space, _locate(problem, passage)
     x, p, t = (values[: node + 1].detach() for values in (passage.x, passage.p, passage.t))
-    climb: dict[str, Any] = {"guess": replace(passage, x=x, p=p, t=t, _edges=None), "method": None}
-    result = solve(model, well, Point(space.unflatten(point)), **options | climb)
+    ascent: dict[str, Any] = {"guess": replace(passage, x=x, p=p, t=t, _edges=None), "method": None}
+    result = solve(model, well, Point(space.unflatten(point)), **options | ascent)
     with solver_mode():
         saddle, minimiser = Saddle.at(problem, point), Minimiser.of(problem, result)
         # A continuous symmetry cannot lead to another attractor, so it need not fix the target.

@@ -98,7 +98,7 @@ class _Step:
         self, model: Model, well: TensorLike, target: Tensor, options: dict[str, Any]
     ) -> None:
         escapes, self.doubts = find_escapes(model, well, target, options)
-        # A lower first barrier of a route that is dearer as a whole does not compete.
+        # A route with more action as a whole does not compete, even if its first barrier is lower.
         escapes = [escape for escape in escapes if escape.last == escapes[0].last]
         lowest = min((escape.minimiser for escape in escapes), key=lambda m: m.action)
         ties = [escape for escape in escapes if escape.minimiser.ties(lowest)]

@@ -17,6 +17,7 @@ from .stepper import Stepper
 _MOST_STEPS = 2**14
 # The part of a step's displacement that a first-order step may get wrong.
 _ROUGHNESS = 0.1
+# Weights are degenerate below this effective sample size, or above this Hill estimate.
 _FEWEST_EFFECTIVE, _HEAVIEST_TAIL = 30, 0.6
 
 
@@ -165,7 +166,8 @@ def _bias(problem: Problem, batch: Batch) -> float:
     doubt = (weights * (shifts - mean)).norm()
     # A tail is convex, so even shifts without a mean carry more mass in than out.
     change = mean.abs().maximum((mean + weights @ shifts.square() / 2).abs())
-    # At second order a third of the difference remains, and at first order all of it.
+    # At first order all of the difference remains. At second order a third does, and a half is
+    # taken.
     remaining = 1 / 2 if problem.dynamics.additive else 1
     return remaining * float(change + doubt)
 

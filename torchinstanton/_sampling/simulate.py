@@ -23,6 +23,7 @@ from .stepper import Step, Stepper
 
 # The part of a step's displacement that a first-order step may get wrong.
 _ROUGHNESS = 0.02
+# Beyond this part, the trajectories come with a warning.
 _TOO_ROUGH = 0.25
 _PILOT_SAMPLES, _FIRST_STEPS, _MOST_STEPS = 64, 64, 2**20
 

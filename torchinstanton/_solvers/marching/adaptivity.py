@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..._discretisation.exponential import KROGSTAD
-from ..._discretisation.mesh import graded, prolonged, split
+from ..._discretisation.mesh import graded, lengthened, split
 from ..._linalg.real import as_real
 from ..._record import Record
 from .descent import Iterate
@@ -143,7 +143,7 @@ def refined(
     if found.horizon > for_horizon:
         # Along a neutral mode the missing action falls like a power of the time, about its square.
         factor = min(max(math.sqrt(found.horizon / for_horizon), 2), 16)
-        longer = prolonged(edges, float(-edges[0]) * (factor - 1), _RATIO)
+        longer = lengthened(edges, float(-edges[0]) * (factor - 1), _RATIO)
         return longer, [counts[0]] * (len(longer) - len(edges)) + counts
     return edges, counts
 

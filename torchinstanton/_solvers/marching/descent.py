@@ -45,6 +45,7 @@ _LONGEST = 0.4
 _AFTER_RISE, _AFTER_BLOW_UP = 0.5, 0.3
 # A step that would leave less than this share of u goes to zero, which bounded steps never reach.
 _VANISHING = 1e-3
+# The iteration has diverged after so many rejected trials in a row.
 _MOST_REJECTIONS = 20
 # An action that grows by this factor, while the residual has not fallen for so long, has no bound.
 _RUNAWAY, _RUNAWAY_ITERATIONS = 1e4, 25
@@ -109,7 +110,10 @@ class Step(Record):
 
 @dataclass
 class Watch(Record):
-    """The least residual on this mesh, the action there, and what has happened since."""
+    """What tells stagnation: the least residual on this mesh, and the action there.
+
+    The `iterations` and `blow_ups` count since that residual last fell by a tenth.
+    """
 
     residual: float = math.inf
     action: float = 0.0
@@ -156,6 +160,7 @@ class Descent(Record):
         if new is None:
             self.watch.blow_ups += 1
             return self._reject(equations, _AFTER_BLOW_UP) or "blown up"
+        # Where the observable has no gradient in the forcing, no step leads toward the level.
         if new.miss and not new.power > 0 and new.at.unknown.any():
             failure = self._reject(equations, _AFTER_RISE) if self.step else "unreachable"
             return "unreachable" if failure else "rejected"
@@ -169,6 +174,8 @@ class Descent(Record):
         if new.power > 0 or new.norm > 0:
             self._propose(equations, new)
             return "accepted"
+        # With no forcing and no gradient the path is stationary. It is a solution unless there is a
+        # reason to leave it.
         self.trial, self.step = equations.departure(new.at), None
         new.residual = float(self.trial.any())
         self.watch = Watch()
@@ -214,6 +221,7 @@ class Descent(Record):
             accepted = slope < -0.9 * step.slope and new.residual < _GROWTH * old.residual
             accepted |= new.residual < _ROUNDING * equations.problem.rounding
         else:
+            # This is Armijo's condition.
             accepted = step.merit(new) < step.merit(old) + 1e-4 * step.slope
             # The first step is the linear response, whose multiplier would reward any overshoot.
             accepted &= bool(old.norm) or new.miss * old.miss >= -_OVERSHOOT * old.miss**2
@@ -227,6 +235,7 @@ class Descent(Record):
             dual = equations.metric(best.at, s[None])[0]
             curvature = float(change @ dual)
             if curvature < _LEAST_CURVATURE * step.curvature:
+                # Powell's damping keeps H positive definite.
                 share = (1 - _LEAST_CURVATURE) * step.curvature / (step.curvature - curvature)
                 change = step.pull.lerp(change, share)
             self.inverse = self.inverse.updated(s, change, partial(equations.metric, best.at))

@@ -30,8 +30,10 @@ def timed(problem: Problem, guess: Guess) -> tuple[Tensor, Tensor, Tensor]:
     if guess.t is not None and guess.p is not None:
         finite = guess.t.isfinite()
         return guess.t[finite], guess.x[finite], guess.p[finite]
-    corners = torch.linspace(-1, 0, len(guess.x), out=guess.x.new_empty(0))
-    shares = torch.linspace(-1, 0, max(len(guess.x), _PIECES + 1), out=guess.x.new_empty(0))
+    corners, shares = (
+        torch.linspace(-1, 0, count, dtype=guess.x.dtype, device=guess.x.device)
+        for count in (len(guess.x), max(len(guess.x), _PIECES + 1))
+    )
     x, span = interpolate(corners, guess.x, shares), problem.duration.horizon(0.0)
     moves, middles, times = x.diff(dim=0), (x[:-1] + x[1:]) / 2, span * shares[1:]
     drift, noise = (

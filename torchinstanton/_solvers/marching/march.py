@@ -1,8 +1,8 @@
 """A forward march by Krogstad's scheme, and the backward march of its exact adjoint.
 
-A long march is cut into segments of the order of √steps steps.
-Only the state at the start of each is kept, and the backward march repeats one segment at a time.
-Neither march waits for the device.
+A long march is checkpointed: it is cut into segments of the order of √steps steps. Only the state
+at the start of each is kept, and the backward march repeats one segment at a time. Neither march
+waits for the device.
 """
 
 import math

@@ -9,6 +9,12 @@ step (`descent`). A solve goes through three phases:
    Then the grid is refined in stages, up to the user's.
 
 The quasi-Newton pairs move along to each finer mesh and grid, which then needs few iterations.
+
+After a blow-up the forcing is cut back, and if that is not enough the time steps are shortened. A
+failure on a coarse grid leads to the next finer one, and only one on the user's grid is final. The
+solve has converged on that grid once the errors of the mesh and of the iteration are within their
+shares of the tolerance, and an event's level is met. Unlike `ErrorControl`, it relies on its local
+estimates, and does not solve again on a finer mesh. `phases` makes all these decisions.
 """
 
 import math

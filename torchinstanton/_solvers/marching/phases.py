@@ -40,7 +40,7 @@ _SAFE_STEP = 0.02
 # A coarse grid is left at once if this error would take so many times its points on each axis.
 _GRID_ERROR, _FINER = 1e-2, 1.5
 # A larger residual shows a coarser grid to be misleading, and phase 1 begins again.
-_LOST = 0.1
+_MISLEADING = 0.1
 # A solve fails after so many iterations without progress, at so many steps, or once its horizon is
 # so many powers of ten longer than its last interval.
 _PATIENCE, _MOST_STEPS, _MOST_DECADES = 80, 2**14, 15
@@ -55,7 +55,7 @@ class MarchingState(Record):
     Attributes:
         level, iterate_level: How often the grid is halved, now and for the accepted iterate.
         review: The errors of this mesh on this grid, if they have been measured.
-        travelled: The relative change of the unknown since then.
+        travelled: The relative change of the unknown since then. Infinity asks for a new review.
         saddle: The action plus the cost at the last saddle that was left.
         tested: The level of the last test for a minimum.
     """
@@ -105,6 +105,7 @@ def _unconverged(problem: Problem, descent: Descent, iterate: Iterate) -> float:
 def iterate_once(state: MarchingState, grids: Grids, equations: RungeKutta, tol: float) -> str:
     """Marches once, adapts the mesh or the grid if need be, and returns the status."""
     descent, old = state.descent, state.descent.iterate
+    # Measuring the local errors takes each step again in halves, so it is done only when it is due.
     stride = descent.step.length / old.norm if descent.step and old and old.norm else math.inf
     equations.estimate = state.travelled + stride > _COARSE_REVIEW
     if state.phase == REFINEMENT:
@@ -114,7 +115,7 @@ def iterate_once(state: MarchingState, grids: Grids, equations: RungeKutta, tol:
     trial, outcome = descent.trial, descent.advance(equations)
     failure = outcome if outcome in ("unreachable", "diverged") else descent.failure(_PATIENCE)
     if failure and state.level:
-        _move_up(state, equations, grids, state.level - 1)
+        _refine_grid(state, equations, grids, state.level - 1)
         return "running"
     if failure or outcome == "rejected":
         return failure or "running"
@@ -127,6 +128,7 @@ def iterate_once(state: MarchingState, grids: Grids, equations: RungeKutta, tol:
             # This forcing was sound on the coarser grid, so only the steps are at fault.
             descent.trial = trial
         mesh = adaptivity.stabilised(equations.steps, equations.unstable)
+        # If no mesh is fine enough to stop the blow-up, it is that of the equation itself.
         return _remesh(state, equations, *mesh).replace("unresolved", "diverged")
     iterate = descent.iterate
     assert iterate is not None
@@ -135,7 +137,7 @@ def iterate_once(state: MarchingState, grids: Grids, equations: RungeKutta, tol:
         response = 1.0 if equations.problem.end.constrained else descent.response(equations)
         state.review, state.travelled = adaptivity.review(equations, iterate, response), 0.0
         if state.level and grids.needed(state.level, iterate, _GRID_ERROR) > _FINER:
-            _move_up(state, equations, grids, state.level - 1)
+            _refine_grid(state, equations, grids, state.level - 1)
             return "running"
     if state.phase == COARSE:
         return _coarse(state, equations, iterate)
@@ -143,6 +145,7 @@ def iterate_once(state: MarchingState, grids: Grids, equations: RungeKutta, tol:
 
 
 def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate) -> str:
+    """Keeps the steps stable and roughly accurate, and ends phase 1 at a small residual."""
     assert state.review is not None
     counts = state.counts
     if equations.estimate and iterate.norm:
@@ -193,7 +196,8 @@ def _refine_mesh(state: MarchingState, equations: RungeKutta, tol: float) -> str
 def _refine(
     state: MarchingState, grids: Grids, equations: RungeKutta, iterate: Iterate, tol: float
 ) -> str:
-    if iterate.residual > _LOST and state.iterate_level < state.tested:
+    """Does phase 3: it refines the mesh, then the grid, and then declares convergence."""
+    if iterate.residual > _MISLEADING and state.iterate_level < state.tested:
         state.phase, state.travelled, state.saddle = COARSE, math.inf, math.inf
         state.descent.inverse = InverseHessian.identity(iterate.at.unknown)
         return "running"
@@ -208,12 +212,12 @@ def _refine(
     met = abs(iterate.multiplier * iterate.miss) <= _MISS * tol * iterate.energy
     if state.level:
         resolved = grids.needed(state.level, iterate, tol) < 1
-        _move_up(state, equations, grids, 0 if resolved else state.level - 1)
+        _refine_grid(state, equations, grids, 0 if resolved else state.level - 1)
         return "running"
     return "converged" if settled and met else "running"
 
 
-def _carried(descent: Descent) -> Tensor:
+def _next_start(descent: Descent) -> Tensor:
     """Returns the unknown that another mesh or grid should start from."""
     iterate, step = descent.iterate, descent.step
     if iterate is None or step is None or step.length <= _SAFE_STEP * iterate.norm:
@@ -222,6 +226,7 @@ def _carried(descent: Descent) -> Tensor:
 
 
 def _remesh(state: MarchingState, old: RungeKutta, edges: Tensor, counts: list[int]) -> str:
+    """Moves the iteration to a mesh, unless that is too large. Returns the status."""
     if sum(counts) > _MOST_STEPS or edges[0] / edges[-2] > 10.0**_MOST_DECADES:
         return "unresolved"
     times = Mesh(edges, POINTS).times.flatten()
@@ -235,14 +240,14 @@ def _remesh(state: MarchingState, old: RungeKutta, edges: Tensor, counts: list[i
         return old.join(moved.unflatten(1, (len(p), -1)).transpose(0, 1), noise)
 
     watch = state.descent.watch if state.phase == COARSE else Watch()
-    state.descent = state.descent.moved(transfer(_carried(state.descent)[None])[0], transfer)
+    state.descent = state.descent.moved(transfer(_next_start(state.descent)[None])[0], transfer)
     state.descent.watch = watch
     state.edges, state.counts, state.review, state.travelled = edges, counts, None, math.inf
     return "running"
 
 
-def _move_up(state: MarchingState, old: RungeKutta, grids: Grids, level: int) -> None:
+def _refine_grid(state: MarchingState, old: RungeKutta, grids: Grids, level: int) -> None:
     space = grids.term(level).modes.problem.space
     require_memory(peak_bytes(space.size, old.mesh.node_count), space.size, space.device)
-    state.descent = state.descent.moved(_carried(state.descent), torch.clone)
+    state.descent = state.descent.moved(_next_start(state.descent), torch.clone)
     state.level, state.review, state.travelled = level, None, math.inf

@@ -23,7 +23,10 @@ _MOST_BLOCKS, _WIDEST_BLOCK, _BLOCK_NUMBERS = 24, 8, 2**12
 
 
 def unstable_direction(equations: RungeKutta, iterate: Iterate) -> Tensor | None:
-    """Returns a unit change of the unknown along which the action may fall, if there is one."""
+    """Returns a unit change of the unknown along which the action may fall, if there is one.
+
+    If the test is still undecided after `_MOST_BLOCKS` blocks, the Ritz values so far decide.
+    """
     at, modes, problem = iterate.at, equations.modes, equations.problem
     block = min(max(_BLOCK_NUMBERS // problem.space.size, 1), _WIDEST_BLOCK)
     # This balances the rounding of a difference against its curvature.

@@ -9,6 +9,10 @@ takes a step of `marching.descent`. A solve has two phases:
 
 In both, `ArclengthSweep` moves its nodes whenever they are further from equal arclength than the
 momentum is from its limit.
+
+A failure on another mesh only skips that mesh. "Converged" means that the residual on the final
+mesh is below `tol`. The error of that mesh is estimated but not controlled, and the path is not
+tested for being a minimum.
 """
 
 import math
@@ -34,13 +38,16 @@ from ..marching.term import Term
 from ..method import Guess, Method, Progress, Solution
 from . import mesh
 from .equations import SCHEMES, WEIGHTS_BYTES, FromFixedPoint, FromStart
-from .solution import Rung, in_arclength, in_time
+from .solution import MeshResult, in_arclength, in_time
 
-_FEWEST_STEPS, _COARSEST, _REFINEMENT = 4, 32, 4
+_FEWEST_STEPS = 4
+# The steps are divided by the second number for as long as that leaves at least the first.
+_COARSEST, _REFINEMENT = 32, 4
 # Other meshes stop at this over their steps squared, which is about their own error in the action.
 # An event's action is stationary, so it allows a far larger residual.
 _RESIDUAL_OF_COST, _RESIDUAL_OF_EVENT, _LARGEST_RESIDUAL = 0.05, 20.0, 1e-2
-# The windows are this much more accurate than the residual, or their errors would spoil the pairs.
+# The waveform relaxation of `windows` is this much more accurate than the residual, or its errors
+# would spoil the quasi-Newton pairs.
 _WINDOWS = 100
 # Iterations without progress before another mesh is given up, and before the final one is.
 _PATIENCE, _FINAL_PATIENCE = 20, 80
@@ -51,31 +58,32 @@ _MOST_MOVES, _SMALL_RESIDUAL = 6, 0.03
 
 
 @dataclass
-class Sweeping(Record):
+class SweepState(Record):
     """The state of a sweep.
 
     Attributes:
         t: The finite times of the nodes.
-        ladder: The steps of this mesh, and of those to come.
+        schedule: The numbers of steps of this mesh, and of those to come.
+        results: Those of the last few meshes that have converged.
         fallback: The iteration that the next mesh starts from if this one fails, and its times.
         moves: How often the nodes of this mesh have moved at a small residual.
     """
 
     t: Tensor
     descent: Descent
-    ladder: list[int]
-    rungs: list[Rung]
+    schedule: list[int]
+    results: list[MeshResult]
     fallback: Descent
     fallback_t: Tensor
     moves: int = 0
     equations: FromStart | None = field(default=None, init=False)
 
 
-class _Sweep(Method[Sweeping]):
+class _Sweep(Method[SweepState]):
     default_iterations = 1000
-    state_version = 3
+    state_version = 4
     _equations: ClassVar[type[FromStart]]
-    _solution: Callable[[FromStart, Iterate, list[Rung]], Solution]
+    _solution: Callable[[FromStart, Iterate, list[MeshResult]], Solution]
 
     def __init__(self, steps: int, scheme: str) -> None:
         if not hasattr(steps, "__index__") or steps < _FEWEST_STEPS:
@@ -91,7 +99,7 @@ class _Sweep(Method[Sweeping]):
     def _times(self, modes: Modes, steps: int, path: tuple[Tensor, Tensor] | None) -> Tensor:
         """Returns the finite times of a mesh, given the times and the modes of a path if any."""
 
-    def _better_times(self, state: Sweeping, modes: Modes, iterate: Iterate) -> Tensor | None:
+    def _better_times(self, state: SweepState, modes: Modes, iterate: Iterate) -> Tensor | None:
         """Returns the times to move the nodes to, if they should move."""
         return None
 
@@ -102,30 +110,30 @@ class _Sweep(Method[Sweeping]):
     def refusal(self, problem: Problem) -> str:
         return refusal(type(self).__name__, problem)
 
-    def init(self, problem: Problem, tol: float, guess: Guess | None) -> Sweeping:
-        ladder, modes = [self.steps], modes_of(problem)
-        while ladder[0] >= _COARSEST * _REFINEMENT:
-            ladder.insert(0, ladder[0] // _REFINEMENT)
-        if len(ladder) == 1:
+    def init(self, problem: Problem, tol: float, guess: Guess | None) -> SweepState:
+        schedule, modes = [self.steps], modes_of(problem)
+        while schedule[0] >= _COARSEST * _REFINEMENT:
+            schedule.insert(0, schedule[0] // _REFINEMENT)
+        if len(schedule) == 1:
             # A coarser mesh would say nothing about the error, and a finer one is cheap.
-            ladder.insert(0, _REFINEMENT * self.steps)
+            schedule.insert(0, _REFINEMENT * self.steps)
         if guess is None:
-            equations = self._new(modes, self._times(modes, ladder[0], None))
+            equations = self._new(modes, self._times(modes, schedule[0], None))
             unknown = equations.zero()
         else:
             t, x, p = timed(problem, guess)
             y, p = modes.basis.to_modes(x - problem.origin), modes.basis.to_modes(p, True)
-            equations = self._new(modes, self._times(modes, ladder[0], (t, y)))
+            equations = self._new(modes, self._times(modes, schedule[0], (t, y)))
             momenta = mesh.move_momenta(modes, t, modes.forced(p)[None], equations.times)
             unknown = equations.join(momenta, equations.start_noise(p[:1]))[0]
         t = equations.times
-        state = Sweeping(t, Descent.begin(unknown), ladder, [], Descent.begin(unknown), t)
+        state = SweepState(t, Descent.begin(unknown), schedule, [], Descent.begin(unknown), t)
         state.equations = equations
         return state
 
-    def step(self, problem: Problem, tol: float, state: Sweeping) -> Progress:
+    def step(self, problem: Problem, tol: float, state: SweepState) -> Progress:
         equations, descent = self._current(problem, state), state.descent
-        steps, final = state.ladder[0], len(state.ladder) == 1
+        steps, final = state.schedule[0], len(state.schedule) == 1
         slack = _RESIDUAL_OF_EVENT if problem.end.constrained else _RESIDUAL_OF_COST
         goal = tol if final else max(tol, min(slack / steps**2, _LARGEST_RESIDUAL))
         status = self._iterate(state, equations, goal, _FINAL_PATIENCE if final else _PATIENCE)
@@ -142,18 +150,18 @@ class _Sweep(Method[Sweeping]):
         if final:
             return replace(progress, status=status)
         if status != "running":
-            self._climb(state, equations, status == "converged")
+            self._next_mesh(state, equations, status == "converged")
         return progress
 
-    def finish(self, problem: Problem, state: Sweeping) -> Solution:
+    def finish(self, problem: Problem, state: SweepState) -> Solution:
         equations, iterate = self._current(problem, state), state.descent.iterate
         if iterate is None:
             rest, zero = equations.modes.zero.expand(len(state.t), -1), equations.zero()
             at = Evaluation(zero, zero, zero.new_zeros(()), state.t, rest, rest[None])
             iterate = Iterate(at, zero, 0.0, 0.0, 0.0, 0.0, 1.0)
-        return self._solution(equations.on(iterate.at.t), iterate, state.rungs)
+        return self._solution(equations.on(iterate.at.t), iterate, state.results)
 
-    def _iterate(self, state: Sweeping, equations: FromStart, goal: float, patience: int) -> str:
+    def _iterate(self, state: SweepState, equations: FromStart, goal: float, patience: int) -> str:
         """Sweeps once, and returns the status of this mesh."""
         descent, floor = state.descent, 4 * equations.problem.rounding
         expected = descent.iterate.residual if descent.iterate else 1.0
@@ -179,39 +187,39 @@ class _Sweep(Method[Sweeping]):
                 return "converged"
         return descent.failure(patience) or "running"
 
-    def _climb(self, state: Sweeping, equations: FromStart, converged: bool) -> None:
+    def _next_mesh(self, state: SweepState, equations: FromStart, converged: bool) -> None:
         """Goes on to the next mesh."""
-        ladder, rungs, iterate = state.ladder[1:], state.rungs, state.descent.iterate
+        schedule, results, iterate = state.schedule[1:], state.results, state.descent.iterate
         if converged and iterate is not None:
-            rungs = [
-                *rungs[-2:],
-                Rung(state.ladder[0], iterate.action, state.t, state.descent.trial),
+            results = [
+                *results[-2:],
+                MeshResult(state.schedule[0], iterate.action, state.t, state.descent.trial),
             ]
             state.fallback, state.fallback_t = state.descent, state.t
-        if len(ladder) == 1 and len(rungs) < 2:
+        if len(schedule) == 1 and len(results) < 2:
             # With one other mesh, the two actions could agree by chance.
-            if state.ladder[0] < self.steps // 2:
-                ladder.insert(0, self.steps // 2)
-            elif state.ladder[0] != 2 * self.steps:
-                ladder.insert(0, 2 * self.steps)
-        source, t, steps = replace(state.fallback), state.fallback_t, ladder[0]
-        if len(rungs) > 1 and rungs[-2].steps < rungs[-1].steps < steps:
+            if state.schedule[0] < self.steps // 2:
+                schedule.insert(0, self.steps // 2)
+            elif state.schedule[0] != 2 * self.steps:
+                schedule.insert(0, 2 * self.steps)
+        source, t, steps = replace(state.fallback), state.fallback_t, schedule[0]
+        if len(results) > 1 and results[-2].steps < results[-1].steps < steps:
             # Richardson extrapolation, not to the limit but to the error that the new mesh has.
-            earlier, order = rungs[-2], SCHEMES[self.scheme].tableau.order
+            earlier, order = results[-2], SCHEMES[self.scheme].tableau.order
             coarser, finer = (
-                (rungs[-1].steps / count) ** order for count in (earlier.steps, steps)
+                (results[-1].steps / count) ** order for count in (earlier.steps, steps)
             )
             gained = source.trial - _transfer(equations.on(earlier.t), t, earlier.unknown[None])[0]
             source.trial = source.trial + gained * ((1 - finer) / (coarser - 1))
         path = source.iterate and (source.iterate.at.t, source.iterate.at.y)
         times = self._times(equations.modes, steps, path or None)
         state.descent = _moved(equations.on(t), source, times)
-        state.t, state.ladder, state.rungs, state.moves = times, ladder, rungs, 0
+        state.t, state.schedule, state.results, state.moves = times, schedule, results, 0
 
     def _new(self, modes: Modes, t: Tensor) -> FromStart:
         return self._equations(Term(modes, modes.basis.rates), t, SCHEMES[self.scheme])
 
-    def _current(self, problem: Problem, state: Sweeping) -> FromStart:
+    def _current(self, problem: Problem, state: SweepState) -> FromStart:
         if state.equations is None or state.equations.problem is not problem:
             state.equations = self._new(modes_of(problem), state.t)
         state.equations = state.equations.on(state.t)
@@ -261,10 +269,10 @@ class ArclengthSweep(_Sweep):
             return times
         return mesh.graded_times(modes.basis, steps - 1, horizon / (modes.basis.slowest_decay or 1))
 
-    def _better_times(self, state: Sweeping, modes: Modes, iterate: Iterate) -> Tensor | None:
+    def _better_times(self, state: SweepState, modes: Modes, iterate: Iterate) -> Tensor | None:
         if state.moves >= _MOST_MOVES or not iterate.norm:
             return None
-        times = self._times(modes, state.ladder[0], (state.t, iterate.at.y))
+        times = self._times(modes, state.schedule[0], (state.t, iterate.at.y))
         allowed = max(_UNEVEN, min(_UNEVEN_PER_RESIDUAL * iterate.residual, 1.5))
         if mesh.unevenness(state.t, times) <= allowed:
             return None

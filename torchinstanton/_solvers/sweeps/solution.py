@@ -17,7 +17,7 @@ from .equations import FromStart
 
 
 @dataclass
-class Rung(Record):
+class MeshResult(Record):
     """A mesh that has converged."""
 
     steps: int
@@ -26,12 +26,12 @@ class Rung(Record):
     unknown: Tensor
 
 
-def in_arclength(equations: FromStart, iterate: Iterate, rungs: list[Rung]) -> Solution:
+def in_arclength(equations: FromStart, iterate: Iterate, results: list[MeshResult]) -> Solution:
     """Returns the solution of an `ArclengthSweep`, whose first node is the fixed point."""
     modes, at = equations.modes, iterate.at
-    meshes = [*((rung.steps, rung.action) for rung in rungs), (len(at.t), iterate.action)]
+    meshes = [*((result.steps, result.action) for result in results), (len(at.t), iterate.action)]
     finite = _finite_nodes(
-        modes, iterate, rungs, _richardson_error(meshes, equations.scheme.tableau.order)
+        modes, iterate, results, _richardson_error(meshes, equations.scheme.tableau.order)
     )
     action, density = _earlier_action(equations, iterate)
     finite.weights[0] += action / density if density > 0 else 0.0
@@ -45,10 +45,10 @@ def in_arclength(equations: FromStart, iterate: Iterate, rungs: list[Rung]) -> S
     )
 
 
-def in_time(equations: FromStart, iterate: Iterate, rungs: list[Rung]) -> Solution:
+def in_time(equations: FromStart, iterate: Iterate, results: list[MeshResult]) -> Solution:
     """Returns the solution of a `TimeSweep`."""
     modes, at, order = equations.modes, iterate.at, equations.scheme.tableau.order
-    meshes = [(rung.steps, rung.action) for rung in rungs]
+    meshes = [(result.steps, result.action) for result in results]
     error = _richardson_error([*meshes, (len(at.t) - 1, iterate.action)], order)
     if modes.problem.duration.stationary:
         # The other meshes are graded and far more accurate, so the gap to them is the error.
@@ -57,7 +57,7 @@ def in_time(equations: FromStart, iterate: Iterate, rungs: list[Rung]) -> Soluti
         late = 2 * abs(_earlier_action(equations, iterate)[0])
         error = 1.25 * gap + _richardson_error(meshes, order) + late
     arclength = pad(mesh.step_lengths(modes, at.t, at.y).cumsum(0), (1, 0))
-    return replace(_finite_nodes(modes, iterate, rungs, error), arclength=arclength)
+    return replace(_finite_nodes(modes, iterate, results, error), arclength=arclength)
 
 
 def _richardson_error(meshes: list[tuple[int, float]], order: int) -> float:
@@ -75,7 +75,9 @@ def _richardson_error(meshes: list[tuple[int, float]], order: int) -> float:
     return max(2 * abs(cautious[-1]), abs(cautious[0]) / 2) if cautious else math.inf
 
 
-def _finite_nodes(modes: Modes, iterate: Iterate, rungs: list[Rung], error: float) -> Solution:
+def _finite_nodes(
+    modes: Modes, iterate: Iterate, results: list[MeshResult], error: float
+) -> Solution:
     """Returns the iterate as a solution, given the absolute `error` that its mesh leaves."""
     problem, at, residual = modes.problem, iterate.at, iterate.residual
 
@@ -88,7 +90,7 @@ def _finite_nodes(modes: Modes, iterate: Iterate, rungs: list[Rung], error: floa
     unconverged = 10 * residual * (residual + 0.01 if problem.end.constrained else 1)
     rounding = 4 * math.sqrt(len(x)) * problem.rounding
     # A poor mesh can overstate the action, which would understate the relative error.
-    actions = iterate.action, *(rung.action for rung in rungs[-2:])
+    actions = iterate.action, *(result.action for result in results[-2:])
     least = min(filter(None, map(abs, actions)), default=0.0)
     estimate = (error / least if least else 0.0) + unconverged + rounding
     weights = pad(at.t.diff() / 2, (1, 0)) + pad(at.t.diff() / 2, (0, 1))
