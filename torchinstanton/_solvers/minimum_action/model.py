@@ -25,8 +25,6 @@ from .retiming import Retiming
 _SLOW = 1e-3
 # The factor by which a width resists more than it gains from the artificial noise.
 _HOLD = 100.0
-# The factors by which a step is shortened, one after the other, where it leaves the domain.
-_LOCAL_SHARES = 0.5, 0.5, 0.2, 0.0
 
 
 @dataclass(frozen=True)
@@ -150,22 +148,10 @@ class QuadraticModel(ABC):
         return Step(step.nodes.nan_to_num(0, 0, 0), step.stretch.nan_to_num(0, 0, 0))
 
     def after(self, step: Step) -> Value:
-        """Evaluates Φ after a step, which is shortened on intervals where it leaves the domain.
-
-        A path that waits on the boundary of the domain would otherwise hold all of the step back.
-        """
+        """Evaluates Φ after a step."""
         edges = self.retiming.edges(step.stretch) if self.retiming else self.value.edges
-        change = step.nodes
-        for share in (*_LOCAL_SHARES, None):
-            value = self.functional.evaluate(
-                edges, admissible(self.problem, self.value.nodes + change)
-            )
-            outside = value.parts.isnan()
-            if share is None or not outside.any():
-                break
-            marks = joined(outside[..., None, None].expand(-1, -1, POINTS, 1).to(change.dtype))
-            change = change.where(marks == 0, share * change)
-        return value
+        nodes = admissible(self.problem, self.value.nodes + step.nodes)
+        return self.functional.evaluate(edges, nodes)
 
     def respond(
         self, nodes: Tensor, stretch: Tensor | None = None
