@@ -22,8 +22,8 @@ from .linear_theory import LinearTheory
 Miss = Callable[[Tensor, Tensor], Tensor]
 
 _TOLERANCE, _MOST_STEPS = 1e-4, 4000
-# The integrator's steps in one interval, and between two looks at the misses.
-_STEPS_PER_INTERVAL, _STEPS_PER_LOOK = 2, 8
+# The integrator's steps, each of which becomes an interval, between two looks at the misses.
+_STEPS_PER_LOOK = 8
 # It ends when the action has grown by this factor since every miss was least, or a sixth of the
 # linear theory's time has passed.
 _OVERSHOOT = 3.0
@@ -94,8 +94,8 @@ def shoot(theory: LinearTheory, xi: Tensor, miss: Miss, enough: float) -> list[t
     linear_x, linear_p = (part[0, early:] for part in theory.paths(xi[None]))
     found = []
     for least, end in [] if best is None else best[:2].T.tolist():
-        # The last interval is neither a sliver nor longer than one and a half others.
-        inner = [t for t in times if t < end][:-1][::_STEPS_PER_INTERVAL] or [0.0]
+        # The last interval is neither a sliver nor longer than two others.
+        inner = [t for t in times if t < end][:-1] or [0.0]
         edges = first.new_tensor([*inner, end])
         values = sample(Mesh(edges, points).times)
         x, p = torch.cat([linear_x, values[..., :n]]), torch.cat([linear_p, values[..., n:-1]])
