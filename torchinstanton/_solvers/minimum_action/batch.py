@@ -85,7 +85,14 @@ class State(Record):
     def wants_retiming(self) -> bool:
         """Whether the path is in a curved valley, and its mesh is neither too poor nor settled."""
         in_valley = self.convergence.has_needed_damping and self.convergence.damping < _HELD
-        return in_valley and self.control.phase == ADAPTING and self.mesh_error < _TRUSTED_MESH
+        # The first step after a change of Φ restores the constraints, and says nothing of timing.
+        restoring = self.penalty.strength and not (self.convergence.changes or self.control.retimed)
+        return (
+            in_valley
+            and not restoring
+            and self.control.phase == ADAPTING
+            and self.mesh_error < _TRUSTED_MESH
+        )
 
     def path(self, problem: Problem) -> Path:
         x = self.mesh.element.from_lobatto @ by_interval(self.nodes)
