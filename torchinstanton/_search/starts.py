@@ -119,7 +119,7 @@ def _design_points(theory: LinearTheory, centre: Tensor, most: int, batched: boo
     rays = problem.space.random(count, len(root))
     rays = torch.nn.functional.normalize(torch.cat([rays, -rays]))
     multiples = best_multiples(
-        problem.space, problem.end, centre, rays @ root, rays.new_tensor([0.5]), far=True
+        problem.space, problem.end, centre, rays @ root, rays.new_tensor([0.5]), far=batched
     )
     xi = (multiples[:, None] * rays)[multiples.isfinite()]
     if not len(xi):
