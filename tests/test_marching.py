@@ -310,7 +310,7 @@ def test_white_noise_and_a_neutral_mode_give_the_stationary_solution():
 
 
 MEMORY = """
-import resource, psutil, torch
+import psutil, torch
 import torchinstanton as ti
 
 def solve(n):
@@ -322,13 +322,14 @@ import torchinstanton.models
 solve(16)
 before = psutil.Process().memory_info().rss
 solve(48)
-peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+# Unlike ru_maxrss, this does not start from the parent's peak.
+peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 print((peak - before) / ti.Marching().memory(3 * 48**3))
 """
 
 
 @slow
-@pytest.mark.skipif(sys.platform != "linux", reason="The unit of ru_maxrss is Linux's.")
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads Linux's /proc.")
 def test_the_formula_bounds_the_peak_within_a_factor_of_three():
     output = subprocess.run([sys.executable, "-c", MEMORY], capture_output=True, check=True)
     assert 1 / 3 < float(output.stdout) < 1
