@@ -16,7 +16,7 @@ _DAMPING = 0.6
 # Below this residual, plain steps are taken for as long as each shrinks it by the second factor.
 # They fill in what a coarser level could not show.
 _NEAR, _FAST = 0.05, 0.5
-# An iteration is lost if so many steps bring no gain of 10%, or if its residual is this large.
+# An iteration has failed if so many steps bring no gain of 10%, or if its residual is this large.
 _PATIENCE, _DIVERGED = 30, 1e3
 
 
@@ -33,7 +33,7 @@ class Acceleration(Record):
     residuals: list[float] = field(default_factory=list)
 
     @property
-    def is_lost(self) -> bool:
+    def has_failed(self) -> bool:
         earlier, recent = self.residuals[:-_PATIENCE], self.residuals[-_PATIENCE:]
         return not recent[-1] < _DIVERGED or min(recent) > 0.9 * min(earlier, default=math.inf)
 

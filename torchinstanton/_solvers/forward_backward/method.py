@@ -7,13 +7,14 @@ needs no inverse of the covariance, and suits large states while the nonlinearit
 A solve goes through these phases:
 
 1. "linear response": the nonlinear terms are off. A guess skips this phase and the next.
-2. "continuation": they are switched on in steps, on a coarse mesh and a coarse grid. The path
-   that this leads to is tested for a minimum (`stability`).
+2. "continuation": their factor, the strength, rises in steps from 0 to 1, on a coarse mesh and a
+   coarse grid. The path that this or a guess leads to is tested for a minimum (`stability`).
 3. "adapting", "converging", "confirming": `ErrorControl` refines the mesh. The grid is as coarse as
    the accuracy of each mesh allows, but a confirmation is always on the user's grid.
 
 If the iteration does not converge, the continuation takes a shorter step, or replaces a guess. If
-that fails too, or the path is a saddle, the solver stalls and leaves the rest to another.
+that fails too, or the budget is spent, or the path is a saddle, the solver stalls. Its last path,
+if that is of use, becomes the guess of the next solver in the `policy`.
 """
 
 import math
@@ -41,13 +42,14 @@ _FIRST_ERROR = 3e-3
 # The nonlinearity widens the spectrum of the noise by about this factor.
 _WIDENING = 4.0
 # The residuals at which the continuation is done with a strength below 1, and with 1.
-_PASSING, _ARRIVED = 0.15, 0.03
+_INTERMEDIATE_RESIDUAL, _FINAL_RESIDUAL = 0.15, 0.03
 # The action errs by up to this factor times the residual, or times its square. More iterations than
 # the second number show an ill-conditioned problem, and raise the factor in proportion.
-_ERROR_PER_RESIDUAL, _BRISK = 3.0, 20
+_ERROR_PER_RESIDUAL, _FEW_ITERATIONS = 3.0, 20
 # The grid may err by this many times `ErrorControl.accuracy`. The confirmation measures it.
 _GRID_ROOM = 3.0
-# So may the iteration under a cost, where the residual is then still as small as the tolerance.
+# Under a cost, the iteration may err by this many times that accuracy. Its residual is then still
+# below the tolerance.
 _COST_ROOM = 5.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
@@ -105,7 +107,11 @@ class ForwardBackward(Method[State]):
         state.acceleration.residuals.append(residual)
         state.iterations += 1
         converged, verdict = _has_converged(problem, state), _RUNNING
-        if not action > 0 or _overshoots(state) or (state.acceleration.is_lost and not converged):
+        if (
+            not action > 0
+            or _overshoots(state)
+            or (state.acceleration.has_failed and not converged)
+        ):
             verdict = _retreat(problem, state)
         else:
             state.multiplier, state.action = multiplier, action
@@ -129,7 +135,7 @@ class ForwardBackward(Method[State]):
             predicted = state.acceleration.residuals[0]
             if state.strength:
                 state.move(problem, level.edges, _FIRST_ERROR)
-            state.jump(state.continuation.advance(state.modes, predicted))
+            state.restart(state.continuation.advance(state.modes, predicted))
             return _RUNNING
         equations, rough = level.equations(problem), control.accuracy >= ROUGH
         if pushed := state.stability.test(equations, state.modes, state.multiplier, rough):
@@ -151,7 +157,7 @@ class ForwardBackward(Method[State]):
             allowed = 0.0 if control.phase == CONFIRMING else _GRID_ROOM * control.accuracy
             state.move(problem, edges, allowed)
         elif verdict.status == "converged":
-            # The observable still misses its level by about the residual.
+            # The observable still misses its level by about the residual. Scaling y removes that.
             value, slope = problem.end.observe(path.last)
             stretch = problem.end.miss(value) / (slope @ (path.last - problem.origin))
             state.modes[0] *= 1 + stretch.where(stretch.square() < 1e3 * error, 0.0)
@@ -161,24 +167,31 @@ class ForwardBackward(Method[State]):
 def _iteration_error(problem: Problem, state: State) -> float:
     """Returns the relative error that stopping now would leave in the action."""
     residuals = state.acceleration.residuals
-    error = _ERROR_PER_RESIDUAL * max(1.0, len(residuals) / _BRISK) * residuals[-1]
+    error = _ERROR_PER_RESIDUAL * max(1.0, len(residuals) / _FEW_ITERATIONS) * residuals[-1]
+    return error * residuals[-1] if _is_second_order(problem, state) else error
+
+
+def _is_second_order(problem: Problem, state: State) -> bool:
+    """Whether the error that matters goes with the square of the residual."""
     # Under a constraint the action is stationary. A rough path need only guide the mesh.
-    stationary = problem.end.constrained or state.control.accuracy >= ROUGH
-    return error * residuals[-1] if stationary else error
+    return problem.end.constrained or state.control.accuracy >= ROUGH
 
 
 def _has_converged(problem: Problem, state: State) -> bool:
     residual = state.acceleration.residuals[-1]
     if state.continuation:
-        return residual < {0.0: math.inf, 1.0: _ARRIVED}.get(state.strength, _PASSING)
+        if not state.strength:
+            # One pass solves the linear equations.
+            return residual < math.inf
+        return residual < (_FINAL_RESIDUAL if state.strength == 1 else _INTERMEDIATE_RESIDUAL)
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
-    floor = problem.rounding * (1e4 if state.acceleration.is_lost else 8)
-    room = 1.0 if problem.end.constrained or state.control.accuracy >= ROUGH else _COST_ROOM
+    floor = problem.rounding * (1e4 if state.acceleration.has_failed else 8)
+    room = 1.0 if _is_second_order(problem, state) else _COST_ROOM
     return residual < floor or _iteration_error(problem, state) < room * state.control.accuracy
 
 
 def _is_over_budget(state: State, budget: float) -> bool:
-    """Extrapolates to the full strength, once the first few steps have shown the pace."""
+    """Whether the iterations so far, extrapolated to the strength 1, exceed the budget."""
     return state.iterations > budget * max(_FIRST_SHARE, state.strength) and state.strength < 1
 
 
@@ -200,7 +213,7 @@ def _retreat(problem: Problem, state: State) -> tuple[str, str]:
         state.guessed, state.iterations = False, 0
     if modes is None:
         return _TOO_STRONG
-    state.jump(modes)
+    state.restart(modes)
     return _RUNNING
 
 

@@ -55,6 +55,7 @@ class Stability(Record):
         try:
             mode = leading_mode(equations.problem, path, *((2.5e-2, 3) if rough else (1e-3, 5)))
         except IntervalTooLongError:
+            # A path that cannot be tested is treated as a saddle, so that another solver takes it.
             return path
         self.surely = not rough or mode.eigenvalue < 1 - _ROUGH_DOUBT
         if mode.change is None or mode.eigenvalue < 1 + (_ROUGH_DOUBT if rough else _DOUBT):

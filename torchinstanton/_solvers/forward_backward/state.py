@@ -50,7 +50,8 @@ class ForwardBackwardState(Record):
             return self.control.phase
         return "continuation" if self.strength else "linear response"
 
-    def jump(self, modes: Tensor) -> None:
+    def restart(self, modes: Tensor) -> None:
+        """Begins the fixed-point iteration anew from `modes`, without Anderson's history."""
         self.modes, self.acceleration = modes, Acceleration()
 
     def move(self, problem: Problem, edges: Tensor, error: float) -> None:
