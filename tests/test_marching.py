@@ -100,7 +100,9 @@ def test_the_path_is_the_exact_one_at_gauss_points():
     assert x[-1] == pytest.approx(1, abs=1e-5)
     assert result.multiplier == pytest.approx(4, rel=2e-4)
     assert result.action_density @ result._weights == pytest.approx(1.5, rel=2e-4)
-    assert result.phases == ("coarse mesh", "test for a minimum", "refinement")
+    assert result.phases == tuple(
+        f"marching: {phase}" for phase in ("coarse mesh", "test for a minimum", "refinement")
+    )
 
 
 def marched(model, start, end, counts):
@@ -221,7 +223,7 @@ def test_a_stored_state_goes_on_to_the_same_numbers(tmp_path):
     whole, resumed = run(), run()
     assert not whole.snapshot().converged
     whole.step(), whole.step()
-    assert whole.phases[-1] == "coarse mesh on 24 × 24 points"
+    assert whole.phases[-1] == "marching: coarse mesh on 24 × 24 points"
     assert whole.snapshot().x.shape[1:] == (48, 48)
     assert whole.snapshot().error_estimate == math.inf
     torch.save(whole.state_dict(), tmp_path / "state")
@@ -229,7 +231,7 @@ def test_a_stored_state_goes_on_to_the_same_numbers(tmp_path):
     for each in whole, resumed:
         while not each.done:
             each.step()
-    assert whole.phases[-1] == "refinement"
+    assert whole.phases[-1] == "marching: refinement"
     assert resumed.history["action"] == whole.history["action"]
 
 

@@ -312,7 +312,9 @@ def _guarded(work: Callable[[list[Pair]], list[T]], pairs: list[Pair]) -> list[t
         if len(pairs) > 1:
             return [outcome for pair in pairs for outcome in _guarded(work, [pair])]
         search, candidate = pairs[0]
-        if candidate.own or all(c is candidate or c.state is None for c in search.candidates):
+        if candidate.own or all(
+            c is candidate or c.state is None or c.stage == _DROPPED for c in search.candidates
+        ):
             raise
         candidate.stage = _DROPPED
         return []

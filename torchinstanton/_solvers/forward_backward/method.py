@@ -174,7 +174,8 @@ def _iteration_error(problem: Problem, state: State) -> float:
 def _is_second_order(problem: Problem, state: State) -> bool:
     """Whether the error that matters goes with the square of the residual."""
     # Under a constraint the action is stationary. A rough path need only guide the mesh.
-    return problem.end.constrained or state.control.accuracy >= ROUGH
+    guiding = state.control.accuracy >= ROUGH and state.control.phase != CONFIRMING
+    return problem.end.constrained or guiding
 
 
 def _has_converged(problem: Problem, state: State) -> bool:

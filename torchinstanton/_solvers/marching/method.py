@@ -83,7 +83,7 @@ class Marching(Method[MarchingState]):
         return state
 
     def step(self, problem: Problem, tol: float, state: MarchingState) -> Progress:
-        phase, grids = state.phase, _grids(problem, state)
+        phase, grids = f"marching: {state.phase}", _grids(problem, state)
         equations = grids.equations(state.level, state.edges, state.counts)
         if state.level:
             phase += f" on {' × '.join(map(str, grids.points(state.level)))} points"

@@ -5,12 +5,20 @@ finite elements of high order in time, as in Wan, J. Comput. Phys. 230 (2011) 86
 defines the function Φ that is minimised. It suits every problem, but large states only if their
 noise is nearly invertible.
 
-Every iteration is one Newton step. What follows it depends on what the step has shown:
+Every iteration is one Newton step (`newton`), which is damped as by Levenberg and Marquardt where
+the quadratic model is poor (`convergence`). A path that has needed damping gets free widths
+(`retiming`). What follows a step depends on what it has shown:
 
 1. If Φ is still falling, nothing follows.
 2. If Φ is stationary, the path may be a saddle. If so, it is moved downhill.
-3. Otherwise, if the constraints are not met, the estimates of the multipliers are updated.
+3. If the miss of a level costs more than is left to gain, its multiplier is updated. If the
+   artificial noise biases the action by more, it is weakened (`penalty`).
 4. Otherwise the path is a minimum on this mesh. `ErrorControl` ends the solve or gives a new mesh.
+
+A path that shrinks to the start, where that meets the end condition, has the action 0. A solve
+fails as "unreachable" if ten updates in a row leave the level no better met, or if the weakest
+artificial noise still carries the path. It has "stalled" if no step lowers Φ under the strongest
+damping, and "diverged" if Φ is not finite or has no lower bound.
 """
 
 import math
@@ -38,8 +46,8 @@ _VIOLATION = 0.1
 _BIAS = 2.0
 # The updates of the multipliers that may fail in a row before the constraints are given up.
 _MOST_FAILURES = 10
-# Gains that are this many times below the mesh's error are not real, and would lure a path that is
-# damped, or has free widths, between the Gauss points.
+# Gains that are this many times below the mesh's error are not real. A path that is damped, or has
+# free widths, would make them by slipping between the Gauss points.
 _BELOW_THE_MESH = 20
 # On a mesh with a larger relative error, Newton's method gets only so many steps.
 _USELESS_MESH, _STEPS_ON_USELESS_MESH = 0.1, 15
@@ -245,7 +253,11 @@ class MinimumAction(Method[State]):
 
 
 def _may_be_truncation(report: _Report) -> bool:
-    """Whether the artificial noise may only be making the last leap to an end that is at rest."""
+    """Whether the artificial noise may only close the gap that a truncated approach leaves.
+
+    A path nears a fixed point exponentially. If its time is cut off, a small gap remains that the
+    true noise may be unable to close. More time cures that, and a weaker artificial noise does not.
+    """
     penalty, regularisation = report.state.penalty, report.step.regularisation
     unhelped = penalty.rate > 0 and penalty.new_share(regularisation) > 0.5
     return unhelped and regularisation < ROUGH * report.scale
@@ -274,8 +286,8 @@ def _judge(problem: Problem, report: _Report) -> None:
         return
     error, report.violation = convergence.error, step.miss**2 / (2 * state.penalty.compliance)
     report.bias = state.penalty.bias(step.regularisation, not problem.end.gain)
-    lured = convergence.damping or state.wants_retiming
-    if lured and state.mesh_error > _BELOW_THE_MESH * state.control.accuracy:
+    may_slip = convergence.damping or state.wants_retiming
+    if may_slip and state.mesh_error > _BELOW_THE_MESH * state.control.accuracy:
         floor = report.scale * min(state.mesh_error, 1) / _BELOW_THE_MESH
         latest = max(convergence.changes[-1], convergence.decrement * report.scale)
         modelled = step.damping < 1 and (step.length >= 1 or convergence.steps > 5)
@@ -296,11 +308,12 @@ def _is_at_rest(problem: Problem, state: State, step: Outcome) -> bool:
     value = end.observable(problem.origin)
     if end.miss(value).abs() > 64 * problem.rounding * value.abs():
         return False
-    creep = problem.dynamics.flow(0.0, problem.origin).abs().max() * -state.edges[0]
-    noise = float(
-        64 * problem.rounding * problem.origin.abs().max() + 4 * creep * problem.duration.stationary
+    drifted = problem.dynamics.flow(0.0, problem.origin).abs().max() * -state.edges[0]
+    rounding = float(
+        64 * problem.rounding * problem.origin.abs().max()
+        + 4 * drifted * problem.duration.stationary
     )
-    return step.extent <= noise or step.motion < _COLLAPSED * state.largest
+    return step.extent <= rounding or step.motion < _COLLAPSED * state.largest
 
 
 def _progress(report: _Report) -> Progress:

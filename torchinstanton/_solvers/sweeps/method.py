@@ -49,6 +49,9 @@ _RESIDUAL_OF_COST, _RESIDUAL_OF_EVENT, _LARGEST_RESIDUAL = 0.05, 20.0, 1e-2
 # The waveform relaxation of `windows` is this much more accurate than the residual, or its errors
 # would spoil the quasi-Newton pairs.
 _WINDOWS = 100
+# Its errors enter the action to first order, and must stay below those of a fine mesh. So the
+# factor grows like the square of the steps over the first number, up to the second.
+_SQUARED_STEPS, _FINEST_WINDOWS = 2000, 3000
 # Iterations without progress before another mesh is given up, and before the final one is.
 _PATIENCE, _FINAL_PATIENCE = 20, 80
 # Steps may differ from those of equal arclength by this share, or by so many times the residual.
@@ -166,7 +169,8 @@ class _Sweep(Method[SweepState]):
         descent, floor = state.descent, 4 * equations.problem.rounding
         expected = descent.iterate.residual if descent.iterate else 1.0
         equations.previous = descent.iterate.at if descent.iterate else None
-        equations.accuracy = max(min(max(expected, goal) / _WINDOWS, 3e-3), floor)
+        factor = min(max(_WINDOWS, state.schedule[0] ** 2 / _SQUARED_STEPS), _FINEST_WINDOWS)
+        equations.accuracy = max(min(max(expected, goal) / factor, 3e-3), floor)
         judged = descent.step is not None
         outcome = descent.advance(equations)
         equations.previous = None
