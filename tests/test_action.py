@@ -35,6 +35,7 @@ def problem(name):
     }[name]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid of")
 @pytest.mark.parametrize(
     "name",

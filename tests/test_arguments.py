@@ -164,6 +164,7 @@ def vortex(points, value):
     return ti.solve(model, np.zeros((points, points)), ti.Event(model.strain(), value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solve",
     [lambda: burgers(128, -10.0), lambda: phi4(16), lambda: vortex(16, 3.0)],

@@ -15,6 +15,7 @@ def _importable(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "steps", "tol"), [(4, 96, 1e-6), (2, 512, 1e-4)])
 def test_the_numpy_baseline_gives_the_known_action(order, steps, tol):
     from benchmarks.baseline import BurgersSweeps

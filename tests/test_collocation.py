@@ -95,6 +95,7 @@ def test_phi4_gives_the_reference(points, strength, center, action):
     assert model.center()(result.x[-1]).item() == pytest.approx(center, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_phi4_between_walls_ends_at_its_stationary_solution():
     model = Phi4(128, boundary="dirichlet")
     result = ti.solve(model, rest(128), ti.Cost(lambda x: -2 * model.center()(x)))
@@ -144,11 +145,13 @@ def test_a_linear_response_that_overshoots_a_millionfold_still_leads_to_the_answ
     assert result.action.item() == pytest.approx(decay * x**2 + x**4 / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_first_step_that_cannot_be_taken_is_not_mistaken_for_rest():
     model = ti.Model(lambda x: -x - 1e300 * x**3)
     assert not ti.solve(model, [0], ti.Momentum([1.0]), throw=False, max_iterations=8).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])
 def test_a_loose_tolerance_holds_on_a_field(tol):
     assert_action(burgers_shock(-10.0, tol=tol), "25.272441", tol)

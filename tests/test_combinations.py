@@ -24,6 +24,7 @@ def first(x):
     return x[:, 0]
 
 
+@pytest.mark.slow
 def test_a_time_average_has_its_gaussian_tail():
     variance = 3 - 2 * (1 - math.exp(-3)) + (1 - math.exp(-6)) / 2
     tail = ti.tail(DECAY, [0], ti.Event(ti.Integral(first), 2), duration=3)

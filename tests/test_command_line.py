@@ -136,11 +136,13 @@ def test_compare_takes_methods_by_their_names():
     assert [action("out/Collocation"), action("out/Marching")] == pytest.approx([2.5] * 2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_null_reaches_the_model_and_does_not_mean_its_default():
     assert run("solve well.yaml --model.stiffness null --out out") == 0
     assert action() == pytest.approx(5.5, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid of")
 @pytest.mark.parametrize(
     ("model", "rest", "expected"),
@@ -260,6 +262,7 @@ def test_a_network_with_random_weights_is_the_same_in_every_run():
     assert action() == action("again")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp932"])
 def test_configs_as_windows_saves_them_give_the_same_result(encoding):
     pasted = CONFIG.replace(": ", ":\xa0")
@@ -362,6 +365,7 @@ def test_a_corrected_config_may_use_the_folder_of_a_refused_one(capsys):
     assert run("solve well.yaml --out out") == 0
 
 
+@pytest.mark.slow
 def test_a_truncated_checkpoint_is_named(capsys):
     run("solve well.yaml --max_iterations 1 --out out")
     os.truncate("out/last.ckpt", 3000)

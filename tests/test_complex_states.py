@@ -44,6 +44,7 @@ def test_a_complex_start_gives_a_complex_path_and_real_numbers(start, tmp_path):
         assert found.p[-1].item() == pytest.approx(4 * (0.6 + 0.8j), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_momenta_and_guesses_may_be_complex():
     model, end = ti.Model(landau), ti.Momentum([4j])
     cold = ti.solve(model, [0j], end)
@@ -115,6 +116,7 @@ def test_what_must_be_real_is_named():
         ti.Model(landau, 1j)
 
 
+@pytest.mark.slow
 def test_a_gaussian_start_spreads_both_parts():
     model, start = ti.Model(lambda z: 1j * z, 0.0), ti.Gaussian([1 + 0j], 0.5)
     result = ti.solve(model, start, ti.Point([1 + 2j]), duration=math.pi / 2)

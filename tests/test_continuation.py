@@ -85,6 +85,7 @@ def test_progress_is_shown_unless_switched_off(capsys, progress):
     assert ("/2" in capsys.readouterr().err) == progress
 
 
+@pytest.mark.slow
 def test_quasipotential_of_a_transverse_drift_is_twice_the_potential():
     def drift(x):
         slope = x + x**3

@@ -120,6 +120,7 @@ def test_the_counter_sees_waits_and_transfers(monkeypatch):
     assert (record.waits, record.largest) == (3, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 @pytest.mark.parametrize("case", [burgers, spiral])
 def test_no_path_goes_to_the_host(case, method, monkeypatch):
@@ -129,6 +130,7 @@ def test_no_path_goes_to_the_host(case, method, monkeypatch):
     assert run.status == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "most"), [(burgers, 1), (quartic, 8), (phi4, 12)])
 def test_a_finer_mesh_adds_no_waits_and_few_launches(case, most, monkeypatch):
     run, counts = begin(*case()), []
@@ -152,6 +154,7 @@ def test_a_finer_mesh_adds_no_waits_and_few_launches(case, most, monkeypatch):
     assert more_launches <= launches * math.log(many) / math.log(few)
 
 
+@pytest.mark.slow
 def test_a_whole_solve_of_a_field_waits_a_few_times_an_iteration(monkeypatch):
     model = Burgers(256)
     run = begin(model, torch.zeros(256, dtype=torch.float64), ti.Event(model.gradient(), -6.0))

@@ -163,6 +163,7 @@ def test_claims_are_judged_at_the_start_that_suits_the_time_sweep_best():
     assert (words, least) == ("factor 18 at t_min = -9, 4 at t_min = -2 (the best)", 4)
 
 
+@pytest.mark.slow
 def test_the_area_under_each_reproduced_action_density_is_the_action():
     assert run("reproduce action-density") == 0
     rows = table("action-density")

@@ -123,11 +123,13 @@ def test_there_is_no_result_before_the_fit():
         _ = Experiment(**quartic()).result
 
 
+@pytest.mark.slow
 def test_an_exhausted_budget_can_be_raised(tmp_path):
     saved = checkpoint(quartic(max_iterations=2, throw=False), tmp_path)
     assert_same(fitted(quartic(), saved), ti.solve(**quartic()))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_saved_in_the_middle_of_an_iteration_goes_on_from_its_path(tmp_path):
     armed = []
 
@@ -149,6 +151,7 @@ def test_a_checkpoint_saved_in_the_middle_of_an_iteration_goes_on_from_its_path(
     assert fitted(problem, tmp_path / "saved.ckpt").action.item() == pytest.approx(1.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_reopens_a_converged_checkpoint(tmp_path):
     saved = checkpoint(quartic(tol=1e-3), tmp_path)
     assert fitted(quartic(tol=1e-8), saved).error_estimate <= 1e-8
@@ -237,6 +240,7 @@ def test_each_method_is_one_tensorboard_run_with_the_same_tags(compared):
         assert parse_session_start_info_plugin_data(content).hparams["method"].string_value == kind
 
 
+@pytest.mark.slow
 def test_the_hparams_table_has_the_columns_of_all_runs(compared):
     folder, results = compared
     runs = EventMultiplexer().AddRunsFromDirectory(str(folder)).Reload()
@@ -250,6 +254,7 @@ def test_the_hparams_table_has_the_columns_of_all_runs(compared):
     assert [settings.get("steps") for settings in saved] == [None, 32, 32]
 
 
+@pytest.mark.slow
 def test_the_phase_of_each_iteration_is_logged(compared):
     folder, results = compared
     events, result = EventAccumulator(str(folder / "Collocation")).Reload(), results["Collocation"]
@@ -261,6 +266,7 @@ def test_the_phase_of_each_iteration_is_logged(compared):
     assert names == [result.phases[index] for index in indices.unique_consecutive()]
 
 
+@pytest.mark.slow
 def test_the_table_of_compare_gives_the_true_errors(compared):
     folder, results = compared
     with open(folder / "compare.csv") as file:

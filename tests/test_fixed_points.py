@@ -44,6 +44,7 @@ def test_components_may_have_very_different_units():
     assert scaled.stable
 
 
+@pytest.mark.slow
 def test_a_float32_networks_fixed_point_is_found_to_its_precision():
     network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 2))
     network[2].bias.data -= network(torch.zeros(2)).detach() - 1e-3
@@ -82,6 +83,7 @@ def test_a_localised_mode_decides_the_stability_of_a_large_field(shift, stable):
     assert float(point.eigenvalues[0].real) == pytest.approx(shift, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [64, 512])
 def test_newton_keeps_a_conserved_quantity(points):
     point = ti.fixed_point(Burgers(points), 0.3 + 0.01 * wave(points))
@@ -142,6 +144,7 @@ def test_slow_growth_is_not_mistaken_for_a_marginal_mode(matrix):
         ti.solve(model, [0.0, 0.0], ti.Event(first, 1.0))
 
 
+@pytest.mark.slow
 def test_a_marginal_start_with_rounding_errors_is_accepted():
     model = Phi4(64)
     end = ti.Cost(lambda phi: -2 * model.center()(phi))
@@ -150,6 +153,7 @@ def test_a_marginal_start_with_rounding_errors_is_accepted():
     assert float(result.action) == pytest.approx(float(exact), rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_rounded_saddle_is_polished_only_if_the_action_stays_within_the_tolerance():
     model = ti.Model(lambda x: x - x**3)
     close, far = (ti.solve(model, [-1.0], ti.Point([-miss])) for miss in (1e-5, 5e-3))

@@ -51,6 +51,7 @@ def test_a_stored_checkpoint_leads_to_the_answer(name):
     assert result.action.item() == pytest.approx(1.5, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [{"state_version": 0}, {"state": {"record": "Unknown", "fields": {}}}],

@@ -78,6 +78,7 @@ def test_a_spectrum_that_couples_two_channels_gives_the_exact_action():
     assert result.action.item() == pytest.approx(1 / (2 * variance), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_history_names_the_phases():
     model = models.Burgers()
     result = solve(model, torch.zeros(512).double(), ti.Event(model.gradient(), -6.0))
@@ -86,6 +87,7 @@ def test_the_history_names_the_phases():
     assert names[-1] == "confirming"
 
 
+@pytest.mark.slow
 def test_a_guess_that_is_too_far_off_is_given_up_for_the_continuation():
     model, rest = models.Burgers(), torch.zeros(512, dtype=torch.float64)
     guess = solve(model, rest, ti.Event(model.gradient(), 1.0))
@@ -95,6 +97,7 @@ def test_a_guess_that_is_too_far_off_is_given_up_for_the_continuation():
     assert result.action.item() == pytest.approx(5.2014852, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid of")
 def test_mhd_without_magnetic_forcing_is_navier_stokes():
     mhd, fluid = models.MHD2D(14, magnetic_forcing=0), models.NavierStokes2D(14)

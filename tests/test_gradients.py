@@ -162,6 +162,7 @@ def test_the_derivative_covers_a_field_and_its_spectrum(end):
     assert_matches_differences(solve, [0.5, 0.5], 2e-4, tol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("end", [ti.Event(first, 1.0), ti.Momentum([2, 1])], ids=["event", "p"])
 def test_the_derivative_lands_in_a_network(end, dtype):
@@ -234,6 +235,7 @@ def test_the_derivative_in_the_events_value_is_the_multiplier():
     assert float(value.grad) == pytest.approx(result.multiplier) == pytest.approx(4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_event_that_already_holds_has_zero_derivative():
     k = leaf(1.0)
     for end in ti.Event(first, 0.0), ti.Momentum([0.0]), ti.Point([0.0]):
@@ -321,6 +323,7 @@ def test_the_action_and_the_path_need_no_ceremony():
         assert clone.action == result.action
 
 
+@pytest.mark.slow
 def test_polishing_and_backward_make_no_tensor_on_the_default_device():
     k = leaf(2.0)
     with torch.device("meta"):

@@ -106,6 +106,7 @@ def test_a_path_of_many_turns_costs_twice_the_potential():
     assert_action(result, 13 + 1.5 * 97)
 
 
+@pytest.mark.slow
 def test_a_kink_in_the_drift_is_crossed():
     # The one-box model of Stommel. The barrier lies between the two roots below y = 1.
     model = ti.Model(lambda y: 0.2 - (1 - y).abs() * y)

@@ -36,6 +36,7 @@ def test_a_scalar_network_costs_twice_the_integral_of_its_drift(activation, dtyp
     assert float(result.action) == pytest.approx(exact.item(), rel=DTYPES[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_learned_potential_with_a_swirl_costs_twice_its_rise(dtype):
     network = mlp(2, nn.SiLU, out=1).to(dtype)
@@ -148,6 +149,7 @@ class PlainBurgers(nn.Module):
         return -u * slope + 0.5 * torch.fft.irfft(-(self.k**2) * modes)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(

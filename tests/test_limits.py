@@ -19,6 +19,7 @@ class Clock:
         self.perf_counter = count(1.0).__next__
 
 
+@pytest.mark.slow
 def test_running_out_of_time_is_a_status_with_the_last_iterate():
     result = ti.solve(*WELL, max_seconds=1e-9, throw=False)
     assert (result.status, result.converged) == ("max_seconds", False)

@@ -116,6 +116,7 @@ def kdv():
     return model, ti.Gaussian(rest(32), 0.1), ti.Event(model.height(), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [kdv(), (WELL, [-1], ti.Event(first, 0))], ids=["kdv", "a(x)"])
 @torch.no_grad()
 def test_the_responses_are_the_gradients_and_checkpoints_do_not_change_them(case, monkeypatch):
@@ -235,6 +236,7 @@ def test_a_stored_state_goes_on_to_the_same_numbers(tmp_path):
     assert resumed.history["action"] == whole.history["action"]
 
 
+@pytest.mark.slow
 def test_paths_in_single_precision_change_no_action(monkeypatch):
     double = solve(*burgers(-1, 128), duration=1)
     monkeypatch.setattr(runge_kutta, "_LARGE_BYTES", 0)

@@ -184,6 +184,7 @@ def test_a_program_like_pips_exe_starts_further_processes_in_an_allocation():
     assert ranks_that_wrote() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It has no SIGUSR1.")
 @pytest.mark.parametrize("last", [False, True], ids=["second iteration", "last iteration"])
 def test_a_requeue_in_mid_iteration_saves_a_whole_one(last, allocate, monkeypatch):
@@ -212,6 +213,7 @@ def test_a_requeue_in_mid_iteration_saves_a_whole_one(last, allocate, monkeypatc
     assert saved["result"]["iterations"] == iteration
 
 
+@pytest.mark.slow
 def test_output_in_a_code_page_spells_out_what_it_lacks(monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
     monkeypatch.setattr(sys, "stdout", stream)

@@ -40,6 +40,7 @@ def bump(*points):
     return ti.solve(model, torch.zeros_like(momentum), ti.Momentum(momentum)), model
 
 
+@pytest.mark.slow
 def test_a_planar_path_lies_over_streamlines_of_the_drift(planar, ax):
     result, model = planar
     assert experiments.plot_path(result, model, ax=ax) is ax
@@ -153,6 +154,7 @@ def test_a_complex_number_is_drawn_in_its_plane(planar):
     assert [line.get_label() for line in parts.lines] == ["Re z", "Im z"]
 
 
+@pytest.mark.slow
 def test_streamlines_of_a_driven_model_are_those_at_the_end(planar, ax):
     later = dataclasses.replace(planar[0], t=planar[0].t + 2)
     experiments.plot_path(later, ti.Model(lambda t, x: (t - 1) * x, time_dependent=True), ax=ax)

@@ -46,6 +46,7 @@ def test_a_strong_event_changes_over_early(value, points):
     assert run.iterations < 70
 
 
+@pytest.mark.slow
 def test_the_change_over_keeps_to_the_branch_of_the_continuation(monkeypatch):
     """Other local minima have the actions 62.9 and 105.1."""
     monkeypatch.setattr(policy, "_BREAK_EVEN", 40)
@@ -63,6 +64,7 @@ def test_a_free_duration_is_not_given_to_a_solver_that_integrates():
     assert [type(s).__name__ for s in policy.Automatic().solvers(problem)] == ["MinimumAction"]
 
 
+@pytest.mark.slow
 def test_an_integral_over_a_large_state_is_solved_in_a_few_passes():
     """For b = −x, the action of ∫x dt = 1 over the time T is 1/(2T − 4(1 − e⁻ᵀ) + 1 − e⁻²ᵀ)."""
     event = ti.Event(ti.Integral(lambda x: x[:, 0]), 1.0)

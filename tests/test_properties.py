@@ -108,6 +108,7 @@ def test_time_scales_may_be_a_thousand_apart():
     assert reach(lambda x: -rates * (x + x**3), 1.0, end) == pytest.approx(exact, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_weakly_damped_spiral_may_take_twenty_turns():
     mobility = torch.tensor([[1.0, 40.0], [-40.0, 1.0]], dtype=torch.float64)
     model = ti.Model(lambda x: -(x * (1 + (x**2).sum(1, keepdim=True) / 4)) @ mobility)

@@ -41,6 +41,7 @@ def slow(*values, id):
     return pytest.param(*values, id=id, marks=pytest.mark.slow)
 
 
+@pytest.mark.slow
 def test_the_double_well_has_kramers_rate_and_a_differentiable_exponent():
     depth = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     rate = ti.transition_rate(ti.Model(lambda x: depth * x - x**3), [-1.02], [0.97])
@@ -54,6 +55,7 @@ def test_the_double_well_has_kramers_rate_and_a_differentiable_exponent():
     assert torch.autograd.grad(rate.instanton.action, depth)[0].item() == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "exponent", "prefactor"),
     [

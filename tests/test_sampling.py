@@ -49,6 +49,7 @@ def test_a_linear_system_covers_the_gaussian_tail_at_one_in_a_trillion(value, du
     assert_covers(tail.sample(eps), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_driven_system_from_a_random_start_has_its_gaussian_tail():
     # From t = 1 to 2 the relaxation rate 2t integrates to 3.
     model = ti.Model(lambda t, x: t[:, None] * (4 - 2 * x), 0.5, time_dependent=True)
@@ -137,6 +138,7 @@ def test_burgers_gradients_are_sampled_at_the_asymptotic_probability():
     assert sampled.log_estimate == pytest.approx(tail.log_probability(eps), abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_estimate_and_leaves_the_global_generator_alone(planar):
     state = torch.get_rng_state()
     one, same, other = (planar.sample(0.5, 1000, seed) for seed in (1, 1, 2))

@@ -39,6 +39,7 @@ def test_a_guess_keeps_its_own_minimum():
     assert ti.solve(*BALL, guess=[[0, 0], [2, 0]]).action.item() == pytest.approx(16, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_distinct_minima_are_listed_cheapest_first():
     results = ti.instantons(*BALL)
     assert [result.action.item() for result in results] == pytest.approx([8, 16], rel=1e-6)
@@ -51,6 +52,7 @@ def test_twin_paths_are_both_listed():
     assert first.x[:, 1].sum() * second.x[:, 1].sum() < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tilt", [0.03, -0.03])
 def test_of_two_unequal_routes_the_lower_is_taken(tilt):
     def drift(state):
@@ -80,6 +82,7 @@ def test_a_large_state_tries_the_opposite_side():
         assert ti.solve(model, torch.zeros(256).double(), event).action < 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
     [*range(100, 106), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(106, 130))],

@@ -74,6 +74,7 @@ def test_the_eigenvalue_on_a_parabola_is_its_curvature(bend):
         torch.testing.assert_close(sign * mode.change.p, path.p.flip(-1), atol=0.1, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_rotation_is_a_zero_mode_under_noise_that_depends_on_the_state():
     model = ti.Model(
         lambda x: -x, lambda x: torch.eye(2, device=x.device) + x[:, :, None] * x[:, None] / 2

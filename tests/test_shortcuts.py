@@ -69,6 +69,7 @@ def without_shortcuts(model, start, end):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRIFTS)
 def test_the_shortcuts_leave_the_answer(name):
     problem = posed(DRIFTS[name], 256)
@@ -78,6 +79,7 @@ def test_the_shortcuts_leave_the_answer(name):
     torch.testing.assert_close(result.x[-1], expected.x[-1], atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [1e-3, 3.0])
 def test_a_term_that_only_the_users_grid_has_is_in_the_answer(strength):
     """It sets in where the mean is large, which that of the probes is not."""
@@ -92,6 +94,7 @@ def test_a_term_that_only_the_users_grid_has_is_in_the_answer(strength):
     assert result.action.item() == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stiff_nonlinearity_does_not_make_a_finer_mesh_begin_again():
     def cahn_hilliard(u):
         return derivative(u + u**3 - derivative(u, 2) / 20, 2) - u / 10
@@ -111,6 +114,7 @@ def test_a_drift_that_refuses_the_probes_is_solved_all_the_same():
     assert result.action.item() == pytest.approx(math.tau * 2 * (8 + 6.4), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_observable_that_is_linear_at_first_is_followed_past_its_kink():
     """Only the nonlinearity excites the fourth mode, so the linear response is before the kink."""
 

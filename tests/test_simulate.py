@@ -22,6 +22,7 @@ def test_non_normal_linear_system_has_the_exact_mean_and_covariance(device):
     torch.testing.assert_close(end.T.cov(), 0.5 * flow[:3, 3:] @ flow[:3, :3].T, atol=0, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_default_steps_give_the_stationary_moment_of_the_quartic_well(device):
     x = torch.linspace(-5, 5, 2001, dtype=torch.float64, device=device)
     density = torch.softmax(-(x**2) - x**4 / 2, 0)

@@ -73,6 +73,7 @@ def phi4(method, points, boundary="periodic"):
     return result, model.energy(model.stationary(2)).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ORDERS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_linear_problem_converges_at_the_order_of_the_scheme(kind, scheme):
@@ -196,6 +197,7 @@ def test_the_estimate_counts_a_time_sweep_that_starts_too_late():
     assert error(result, 1.5) > 0.01
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_a_mesh_that_overstates_the_action():
     result = ti.solve(QUARTIC, [0.0], ti.Event(first, 2), method=ti.TimeSweep(100, -6))
     assert error(result, 12) > 0.1
@@ -207,6 +209,7 @@ def test_an_event_that_the_start_meets_costs_nothing():
     assert result.action == 0
 
 
+@pytest.mark.slow
 def test_an_observable_without_slope_at_the_start_is_reached():
     event = ti.Event(lambda x: x[:, 0] ** 2, 1)
     assert error(ti.solve(QUARTIC, [0.0], event, method=ti.ArclengthSweep(128)), 1.5) < 1e-3
@@ -289,6 +292,7 @@ def test_a_march_reports_a_blow_up():
     assert heun_march(torch.square, rest(32) + 1, rest(33)[:, None] + 2)[0] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_windows_and_stored_weights_give_the_path_of_single_steps(kind, monkeypatch):
     def solve():
@@ -329,6 +333,7 @@ def test_momenta_are_moved_exactly_if_linear_and_else_at_fourth_order():
     assert order([64, 256], [miss(64, 1), miss(256, 1)]) > 3.8
 
 
+@pytest.mark.slow
 def test_extrapolation_starts_a_fine_mesh_closer_than_the_last_mesh_was():
     def first_residual(history, steps):
         return history["residual"][history["nodes"] == steps + 1][0]

@@ -46,6 +46,7 @@ def assert_tail(tail, action, multiplier, prefactor, action_tolerance=1e-5):
     assert tail.error_estimate < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, ti.TimeSweep(200, -1)], ids=["default", "sweep"])
 def test_planar_case_of_schorlepp_tong_grafke_and_stadler(method):
     # The case is from arXiv:2303.11919; the values are from a direct minimisation.
@@ -165,6 +166,7 @@ def test_prefactors_known_from_the_exact_density(name):
     assert abs(tail.prefactor / prefactor - 1) <= tail.error_estimate < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "points", [12, *(pytest.param(n, marks=pytest.mark.slow) for n in (48, 160))]
 )
@@ -207,6 +209,7 @@ def test_a_path_that_is_nearly_as_cheap_is_reported_where_it_matters():
         tail.log_probability(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "start", "observable", "value", "cause"),
     [
@@ -258,6 +261,7 @@ def test_three_dimensional_flow_has_the_gaussian_prefactor_in_the_linear_limit()
     assert tail.prefactor == pytest.approx(1 / math.sqrt(2 * tail.exponent), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_breitungs_formula_without_dynamics():
     # Problem RP22 of otbenchmark.
     def margin(x):

@@ -43,18 +43,21 @@ def muller_brown(state):
 
 
 # Above β = 4 the actions come from shooting.
+@pytest.mark.slow
 @pytest.mark.parametrize(("beta", "action"), [(10, 0.3400414), (5, 0.4830697), (3, 0.5)])
 @pytest.mark.parametrize("end", [[0, 0], [1, 0]], ids=["saddle", "well"])
 def test_maier_stein_gives_the_minimum(beta, action, end):
     assert_transition(ti.solve(MaierStein(beta), [-1, 0], ti.Point(end)), action, end)
 
 
+@pytest.mark.slow
 def test_a_straight_guess_does_not_stay_on_the_symmetric_saddle():
     line = [[-1, 0], [-0.5, 0], [0, 0]]
     result = ti.solve(MaierStein(10), [-1, 0], ti.Point([0, 0]), guess=line)
     assert_transition(result, 0.3400414, [0, 0])
 
 
+@pytest.mark.slow
 def test_an_event_on_the_axis_of_symmetry_leaves_it():
     result = ti.solve(MaierStein(10), [-1, 0], ti.Event(lambda x: x[:, 0], -0.3))
     on_the_axis = (1 - 0.3**2) ** 2 / 2
@@ -75,6 +78,7 @@ def test_only_the_uphill_legs_of_a_double_well_cost(end, action):
     assert_transition(ti.solve(ti.Model(double_well), [-1], ti.Point([end])), action, [end])
 
 
+@pytest.mark.slow
 def test_a_washboard_costs_each_of_its_barriers():
     result = ti.solve(ti.Model(lambda x: -x.sin()), [0], ti.Point([6 * math.pi]))
     assert_transition(result, 12, [6 * math.pi])
@@ -93,6 +97,7 @@ def test_a_path_goes_around_a_hilltop_and_not_across(height, tilt, end):
     assert result.action.item() == pytest.approx(tilt - tilt**2 / (2 * height), rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [0, 30])
 def test_noise_on_the_velocity_alone_works_in_any_basis(degrees):
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))

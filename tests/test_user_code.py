@@ -124,6 +124,7 @@ def test_every_way_of_writing_an_observable_gives_its_action(observable):
     assert action(quartic, observable) == pytest.approx(QUARTIC, rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "radius",
     [lambda x: (x**2).sum(), lambda x: x.norm(dim=1), lambda x: (x**2).sum(1).sqrt()],
@@ -175,6 +176,7 @@ def test_the_callers_grad_mode_makes_no_difference(mode, drift):
     assert not result.action.requires_grad
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inside", [True, False])
 def test_everything_may_be_made_in_inference_mode(inside):
     with torch.inference_mode():
@@ -188,6 +190,7 @@ def test_everything_may_be_made_in_inference_mode(inside):
             assert float(ti.solve(model, start, end).action) == pytest.approx(QUARTIC, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_solve_works_in_a_validation_step():
     import lightning
 
@@ -226,6 +229,7 @@ class Corrected(nn.Module):
         return -2 * x + self.network(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [Corrected, lambda net: lambda x: -2 * x + net(x)])
 def test_a_network_in_training_mode_is_evaluated_and_left_as_it_was(wrap):
     network = regularised_network()
@@ -379,6 +383,7 @@ def test_a_detached_term_that_only_matters_far_from_the_start_is_repaired():
     assert huge == pytest.approx(1e8 * QUARTIC, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_rows_that_mix_only_far_from_the_start_are_refused():
     with pytest.raises(ValueError, match="mixes the rows of a batch on the path"):
         action(lambda x: -x * ((x**2).sum() / 400).clamp(min=1), value=30.0, max_iterations=10)

@@ -65,6 +65,7 @@ def variance_of_the_integral(duration):
     return duration - 2 * (1 - math.exp(-duration)) + (1 - math.exp(-2 * duration)) / 2
 
 
+@pytest.mark.slow
 def test_a_time_integral_as_an_event_and_as_a_cost():
     variance, level = variance_of_the_integral(5), parameter(2.0)
     event = ti.solve(DECAY, [0.0], ti.Event(ti.Integral(first), level), duration=5)
@@ -97,6 +98,7 @@ def test_a_free_duration_may_wait_at_an_attractor():
     assert_action(ti.solve(model, [1.0], ti.Point([-1.0]), duration="free"), math.log(1.3) / 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", [ti.Point([2.0]), ti.Event(first, 2.0)], ids=["point", "event"])
 def test_a_free_duration_may_be_finite(end):
     result = ti.solve(DECAY, [1.0], end, duration="free")
@@ -118,6 +120,7 @@ def hopf(growth=1.0):
     return ti.Model(field(drift))
 
 
+@pytest.mark.slow
 def test_a_cycle_has_its_period_and_multipliers():
     cycle = ti.limit_cycle(hopf(0.1), [0.5, 0])
     assert cycle.stable
@@ -145,6 +148,7 @@ def test_a_path_leaves_a_cycle_at_the_best_phase(end):
     assert slope(result.action, growth) == pytest.approx(0.69**2 / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unstable_cycle_is_found_and_refused_as_a_start():
     cycle = ti.limit_cycle(model := hopf(-0.2), [0.9, 0])
     assert not cycle.stable
@@ -172,6 +176,7 @@ def test_an_epidemic_dies_out_at_the_exact_cost():
     assert slope(result.action, infection) == pytest.approx(0.25, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_hamiltonian_gives_what_its_reactions_give():
     model = ti.Hamiltonian(lambda x, p: (2 * x * (1 - x) * p.expm1() + x * (-p).expm1())[:, 0])
     # S = −∫ log(2(1 − x)) dx from ½.
@@ -188,6 +193,7 @@ def test_a_conserved_total_is_kept():
     assert (result.x.sum(1) - 1).abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_two_schloegl_cells_switch_at_the_known_cost():
     changes = [[1, 0], [0, 1], [-1, 0], [0, -1], [-1, 1], [1, -1]]
     model = ti.Reactions(lambda x: torch.cat([6 + 6 * x * x, 11 * x + x**3, 0.15 * x], 1), changes)

@@ -26,6 +26,7 @@ def circle():
     return ti.tail(DECAY, zeros(2), ti.Event(squared, 1))
 
 
+@pytest.mark.slow
 def test_the_circle_has_its_exact_tail(circle):
     assert (circle.zero_modes, circle.multiplicity) == (1, 1)
     for eps in 0.2, 0.05:
@@ -93,6 +94,7 @@ def test_a_torus():
     assert tail.log_probability(eps) == pytest.approx(exact, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_an_expectation_over_a_ring():
     result, eps = ti.expectation(DECAY, zeros(2), lambda x: (squared(x) - 2) ** 2), 1e-2
     exact = integrate.quad(lambda u: math.exp((1.75 - u - (u - 2) ** 2) / eps) / eps, 0, 4)[0]
