@@ -103,3 +103,8 @@ def test_a_map_has_the_values_of_single_solves():
     for index in (0, 0), (3, 3), (5, 4), (7, 6):
         single = ti.solve(model, [-1, 0], ti.Point(points[index])).action.item()
         assert values[index].item() == pytest.approx(single, rel=3e-6)
+
+
+@pytest.mark.slow
+def test_a_hessian_that_is_singular_to_rounding_gives_no_wrong_answer():
+    assert attempt(742, math.inf)["outcome"] in ("right", "stalled")

@@ -30,6 +30,8 @@ MOST_DAMPING = 1e6
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-8, 1e-3
 # The most damping that is taken along to a new mesh.
 _INHERITED = 1e-2
+# With this much damping the matrix is positive definite, so that only rounding can call for more.
+_DEFINITE = 100.0
 
 
 @dataclass
@@ -42,6 +44,7 @@ class Convergence(Record):
         changes: Those since Φ was last redefined, by a new mesh or by new estimates.
         steps: The number of steps on this mesh.
         error: The absolute error that is left.
+        rounded: The number of factorisations on this mesh that rounding has made fail.
     """
 
     damping: float = 0.0
@@ -51,6 +54,7 @@ class Convergence(Record):
     changes: list[float] = field(default_factory=list)
     steps: int = 0
     error: float = math.inf
+    rounded: int = 0
 
     @property
     def tolerance(self) -> float:
@@ -75,6 +79,9 @@ class Convergence(Record):
             self.contraction = min(observed, _SLOWEST_CONTRACTION)
         self.changes = [*self.changes, change][-_DAMPED_STEPS:]
         self.steps += 1
+        self.rounded += (
+            step.damping > max(_DEFINITE, 2 * self.damping) and self.decrement < _ASYMPTOTIC
+        )
         self.decrement = step.predicted * min(1 + step.damping, 10) / step.scale
         if (
             (step.length >= 1 or step.predicted <= step.rounding)

@@ -51,6 +51,9 @@ _MOST_FAILURES = 10
 _BELOW_THE_MESH = 20
 # On a mesh with a larger relative error, Newton's method gets only so many steps.
 _USELESS_MESH, _STEPS_ON_USELESS_MESH = 0.1, 15
+# Under a cost the action errs to first order, so it cannot be trusted after so many steps that
+# rounding has spoilt.
+_MOST_ROUNDED = 10
 # A motion below this share of an earlier one is what rounding has left of a guess.
 _COLLAPSED = 1e-18
 
@@ -297,6 +300,8 @@ def _judge(problem: Problem, report: _Report) -> None:
     report.stationary |= error <= report.negligible
     if not (report.stationary or step.length) and step.damping >= MOST_DAMPING:
         report.status, report.detail = "stalled", "No step lowers the action, however short."
+    elif problem.end.gain and convergence.rounded > _MOST_ROUNDED:
+        report.status, report.detail = "stalled", "The Hessian is singular to rounding."
     report.error = (error + report.violation + report.bias) / report.scale
 
 
