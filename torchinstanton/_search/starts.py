@@ -34,6 +34,8 @@ from .shooting import shoot
 _LARGEST_STATE = 128
 # The most starts, and the most intervals times n² that they may have together beyond two.
 _MOST_STARTS, _MOST_WORK = 12, 2**12
+# Beyond this many, a path in a batch costs as much as one alone.
+_COSTLY = 2**16
 # Design points are looked for from this many directions, and two more for each dimension.
 _DIRECTIONS, _MOST_DIRECTIONS = 8, 96
 # Without batches, a design point is tried only if its estimate is within this share of the least.
@@ -71,7 +73,10 @@ def starts(problem: Problem, solver: Method[Any]) -> Starts:
         if not chord.any() or _is_linear(problem, chord * chord.new_tensor([[0.37], [1.0]])):
             return Starts([None])
     base = first_path(problem, None, POINTS, RATIO)
-    most = min(_MOST_STARTS, 2 + _MOST_WORK // (len(base.mesh) * problem.space.size**2))
+    work = len(base.mesh) * problem.space.size**2
+    if work > _COSTLY and not curved:
+        return Starts([None])
+    most = min(_MOST_STARTS, 2 + _MOST_WORK // work)
     theory = LinearTheory(problem, base.mesh)
     if problem.end.fixed:
         return _to_point(theory, base, most)

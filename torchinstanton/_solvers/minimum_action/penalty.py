@@ -136,7 +136,7 @@ def felt_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
     covariances = problem.dynamics.covariance(t, x).matrix().nan_to_num(0, 0, 0)
     covariances = covariances * x.new_ones(len(x), 1, 1, 1)
     variances = covariances.diagonal(dim1=2, dim2=3).abs().mean(1)
-    jacobians = problem.dynamics.hessians(t, x, torch.zeros_like(x))[0]
+    jacobians = problem.dynamics.drift_jacobians(t, x)
     squares = jacobians.nan_to_num(0, 0, 0).square().mean(1)
     rates = (squares * squares.mT).sqrt().sum(2) + paths.edges[:, :1] ** -2
     coupling = squares * (1 - problem.space.identity()) / rates[:, None].maximum(rates[..., None])
