@@ -48,6 +48,9 @@ def scan(parser: Parser, config: Config, claim: Callable[[], Path], argv: list[s
     if fabric.world_size > 1:
         gathered: list[Any] = [None] * fabric.world_size
         torch.distributed.all_gather_object(gathered, rows)
+        # A worker thread that still holds these tensors while Python exits aborts the process.
+        torch.distributed.barrier()
+        torch.distributed.destroy_process_group()
         rows = {name: row for part in gathered for name, row in part.items()}
     if fabric.is_global_zero:
         _report([{key: value, **rows[_folder_name(value)]} for value in values], key, folder)
