@@ -213,15 +213,6 @@ class AdditiveDiffusion(Diffusion):
     def linearise(self, t: Time, x: Tensor, p: Tensor) -> "Linearisation":
         return _AdditiveLinearisation(self, t, x, p)
 
-    def drift_jacobians(self, t: Time, x: Tensor) -> Tensor:
-        """Returns ∇b as matrices. That is ∂²H/∂p∂x at p = 0, without the cost of the noise."""
-        if self.additive or not self.quadratic:
-            return self.hessians(t, x, torch.zeros_like(x))[0]
-        with torch.enable_grad():
-            drift = self.drift(t, x := variable(x))
-        rows = [gradient(drift, x, axis.expand_as(x)) for axis in self.space.identity()]
-        return torch.stack(rows, -2)
-
     def _gradient(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, ...]:
         with torch.enable_grad():
             drift = self.b(t, x := variable(x))
