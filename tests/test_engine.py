@@ -7,11 +7,11 @@ import torch
 
 import torchinstanton as ti
 from torchinstanton._discretisation.exponential import EULER, HEUN, KROGSTAD
+from torchinstanton._discretisation.modes import modes_of
+from torchinstanton._discretisation.term import Term
 from torchinstanton._linalg.lbfgs import InverseHessian
 from torchinstanton._problem.build import build_problem
-from torchinstanton._solvers.marching.modes import modes_of
-from torchinstanton._solvers.marching.tape.recording import Recorder
-from torchinstanton._solvers.marching.term import Term
+from torchinstanton._tape.recording import Recorder
 from torchinstanton.models import Burgers, NavierStokes3D
 
 TABLEAUX = pytest.mark.parametrize("tableau", [EULER, HEUN, KROGSTAD], ids=lambda t: str(t.order))

@@ -11,7 +11,7 @@ from torchinstanton import models
 from torchinstanton._discretisation.mesh import Mesh
 from torchinstanton._problem.build import build_problem
 from torchinstanton._solvers.forward_backward import ForwardBackward
-from torchinstanton._solvers.forward_backward.equations import Equations
+from torchinstanton._solvers.forward_backward.equations import Equations, nonlinear_term
 
 GRID = ti.Grid(256, math.tau)
 LONG_WAVES = ti.Spectrum(lambda k: (k < 2.5).double())
@@ -31,7 +31,7 @@ def test_the_action_has_the_order_of_the_galerkin_method(points, counts):
     for count in counts:
         edges = torch.linspace(-1, 0, count + 1, dtype=torch.float64)
         with torch.no_grad():
-            equations, multiplier = Equations(problem, Mesh(edges, points)), 1.0
+            equations, multiplier = Equations(nonlinear_term(problem), Mesh(edges, points)), 1.0
             modes = equations.linear_solution()
             for _ in range(40):
                 modes, multiplier, susceptibility = equations.image(modes, float(multiplier), 1.0)

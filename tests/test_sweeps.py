@@ -9,9 +9,9 @@ import torch
 
 import torchinstanton as ti
 from torchinstanton._discretisation.exponential import HEUN
+from torchinstanton._discretisation.modes import modes_of
+from torchinstanton._discretisation.term import Term
 from torchinstanton._problem.build import build_problem
-from torchinstanton._solvers.marching.modes import modes_of
-from torchinstanton._solvers.marching.term import Term
 from torchinstanton._solvers.sweeps import equations, windows
 from torchinstanton._solvers.sweeps.mesh import move_momenta
 from torchinstanton.models import Burgers, KdV, OrnsteinUhlenbeck, Phi4

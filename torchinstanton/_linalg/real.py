@@ -16,4 +16,4 @@ def as_dtype_of(real: Tensor, like: Tensor) -> Tensor:
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """Returns the real part of the Euclidean inner product over all axes."""
-    return as_real(first).flatten() @ as_real(second).flatten()
+    return first.flatten().vdot(second.flatten()).real

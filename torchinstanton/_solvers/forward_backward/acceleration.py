@@ -13,6 +13,9 @@ from ..._record import Record
 _HISTORY_BYTES, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**29, 6, 96
 # The plain iteration overshoots on the long waves.
 _DAMPING = 0.6
+# The residual is smooth in time, so these Gauss points of each interval choose Anderson's weights
+# as well as all would, with a third of the history to read.
+_SAMPLED = slice(1, None, 3)
 # Below this residual, plain steps are taken for as long as each shrinks it by the second factor.
 # They fill in what a coarser level could not show.
 _NEAR, _FAST = 0.05, 0.5
@@ -51,7 +54,9 @@ class Acceleration(Record):
                 return image
             self.anderson = Anderson(history_length(image.nbytes))
         damped = as_real(modes).lerp(as_real(image), _DAMPING)
-        mixed = self.anderson.mix(damped.view(-1), difference.float())
+        mixed = self.anderson.mix(
+            damped.view(-1), difference.view_as(damped)[:, :, _SAMPLED].float().view(-1)
+        )
         return as_dtype_of(mixed.view_as(damped), image)
 
 

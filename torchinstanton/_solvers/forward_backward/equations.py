@@ -13,67 +13,64 @@ chooses λ⁺ from that, and the action is ½(λ⁺)²χ.
 An iterate holds the modes of y and of q, as `(2, intervals, points, modes)`.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from ..._discretisation.galerkin import Propagator
 from ..._discretisation.mesh import Mesh
+from ..._discretisation.modes import modes_of
 from ..._discretisation.path import Path
-from ..._problem.autodiff import pull_back, variable
+from ..._discretisation.term import Term
+from ..._linalg.real import dot
 from ..._problem.coarse import Affine
 from ..._problem.problem import Problem
 
 
-class Equations:
-    """The discrete equations of a problem on a mesh."""
+def nonlinear_term(problem: Problem) -> Term:
+    """Returns N. Its transpose gives G, with the weight λ for the excess of the noise."""
+    modes = modes_of(problem)
+    return Term(modes, problem.basis.stable_rates, modes.drift)
 
-    def __init__(self, problem: Problem, mesh: Mesh) -> None:
-        self.problem, self.mesh, self.basis = problem, mesh, problem.basis
-        rates = self.basis.stable_rates
-        self.propagator = Propagator(mesh, rates)
+
+class Equations:
+    """The discrete equations on a mesh, for the problem that `term` belongs to."""
+
+    def __init__(self, term: Term, mesh: Mesh) -> None:
+        self.term, self.modes, self.mesh = term, term.modes, mesh
+        self.problem, self.basis = self.modes.problem, self.modes.basis
+        self.propagator = Propagator(mesh, self.basis.stable_rates)
         # Factors of another dtype than the modes would be converted in every product.
-        dtype = self.basis.to_modes(problem.origin).dtype
-        self._rates = rates.to(dtype), rates.conj().to(dtype).resolve_conj()
+        dtype, self._times = self.modes.zero.dtype, mesh.times.flatten()
         self._weights = (mesh.weights[..., None] * self.basis.weights).to(dtype)
         self._left, self._right = mesh.element.left.to(dtype), mesh.element.right.to(dtype)
-        variances, diagonal = problem.modal_variances
-        self._variances = variances.to(dtype) if diagonal else None
-        affine = isinstance(getattr(problem.end, "function", None), Affine)
-        self._fixed_tangent = self._tangent(problem.origin) if affine else None
+        affine = isinstance(getattr(self.problem.end, "function", None), Affine)
+        self._fixed_tangent = self._tangent(self.blank) if affine else None
 
     def image(self, modes: Tensor, multiplier: float, strength: float) -> tuple[Tensor, ...]:
         """Returns the next iterate, its multiplier and its susceptibility."""
-        problem, basis, (y, q) = self.problem, self.basis, modes.unbind()
-        x = basis.from_modes(y).add_(problem.origin)
-        drift, force = self._nonlinear_terms(x, y, q, multiplier or 1.0, strength)
-        slope, intercept = self._fixed_tangent or self._tangent(self.mesh.element.right @ x[-1])
+        y, q = modes.unbind()
+        drift, force = self._nonlinear_terms(y, q, multiplier or 1.0, strength)
+        slope, intercept = self._fixed_tangent or self._tangent(y)
         q = self.propagator.backward(force, slope)
-        forcing, (first, spread) = self.forcing(q, x), self._start(q)
-        weighted = (q * self._weights).view(-1)
-        susceptibility = weighted.vdot(forcing.view(-1)).real + spread
+        forcing, (first, spread) = self.forcing(q, y), self._start(q)
+        weighted = q * self._weights
+        susceptibility = dot(self.modes.forced(weighted), forcing) + spread
         # What the observable would be without noise, to first order around the present path.
-        work = weighted.vdot(drift.view(-1)) - (force * self._weights).view(-1).vdot(y.reshape(-1))
-        new = problem.end.multiplier(intercept + work.real, susceptibility)
-        y = self.propagator.forward(
-            drift.addcmul_(forcing, new), first if isinstance(first, float) else new * first
-        )
+        work = dot(weighted, drift) - dot(force.mul_(self._weights), y)
+        new = self.problem.end.multiplier(intercept + work, susceptibility)
+        y = self.propagator.forward(self.modes.add_forced_(drift, new * forcing), new * first)
         return torch.stack([y, q]), new, susceptibility
 
-    def forcing(self, q: Tensor, x: Tensor) -> Tensor:
-        """Returns the modes of a(t, x)·q from those of q."""
-        if self._variances is not None:
-            return self._variances * q
-        dynamics, q = self.problem.dynamics, self.basis.from_modes(q, dual=True)
-        parts = self.mesh.times, x.expand_as(q), q
-        return self.basis.to_modes(
-            dynamics.space.chunked(lambda *v: (dynamics.forcing(*v),), *parts)[0]
-        )
+    def forcing(self, q: Tensor, y: Tensor) -> Tensor:
+        """Returns the forced modes of a(t, x)·q."""
+        forced = self.modes.forced(q)
+        rows = self.modes.apply_along(self._times, y.flatten(0, 1), forced.flatten(0, 1)[None])
+        return rows.reshape(forced.shape)
 
     def response(self, q: Tensor) -> Tensor:
         """Returns y for the momentum q, by the linear part alone."""
-        return self.propagator.forward(self.forcing(q, self.problem.origin), self._start(q)[0])
+        forcing = self.modes.embed(self.forcing(q, self.blank))
+        return self.propagator.forward(forcing, self._start(q)[0])
 
     def adjoint_response(self, p: Tensor) -> Tensor:
         """Returns the q that ends at this momentum, by the linear part alone."""
@@ -103,30 +100,26 @@ class Equations:
         return torch.stack([y, self.basis.to_modes(path.p / (path.multiplier or 1.0), dual=True)])
 
     def _nonlinear_terms(
-        self, x: Tensor, y: Tensor, q: Tensor, multiplier: float, strength: float
+        self, y: Tensor, q: Tensor, multiplier: float, strength: float
     ) -> tuple[Tensor, Tensor]:
         """Returns the modes of s·N and s·G."""
         if not strength:
-            return torch.zeros_like(y), torch.zeros_like(q)
-        basis, dynamics = self.basis, self.problem.dynamics
+            return self.blank, self.blank
 
-        def derivatives(t: Tensor, x: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-            with torch.enable_grad():
-                drift = terms = dynamics.drift(t, x := variable(x))
-                if not dynamics.additive:
-                    terms = drift + dynamics.forcing(t, x, q) * (multiplier / 2)
-            return drift.detach(), pull_back([terms], x, [q])
+        def part(t: Tensor, y: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+            term = self.term.taped(len(y))
+            drift, _, *remembered = term.evaluate(y, t, self.modes.forced(q), remember=True)
+            force = term.transpose(remembered, torch.full_like(t, multiplier), q)
+            return strength * drift, strength * force
 
-        rows = self._times, x.flatten(0, 1), basis.from_modes(q.flatten(0, 1), dual=True)
-        drift, force = dynamics.space.chunked(derivatives, *rows)
-        drift = basis.to_modes(drift).view_as(y).addcmul_(self._rates[0], y, value=-1)
-        force = basis.to_modes(force, True).view_as(q).addcmul_(self._rates[1], q, value=-1)
-        return (drift, force) if strength == 1 else (drift.mul_(strength), force.mul_(strength))
+        rows = self.problem.space.chunked(part, self._times, y.flatten(0, 1), q.flatten(0, 1))
+        return rows[0].view_as(y), rows[1].view_as(q)
 
-    def _tangent(self, last: Tensor) -> tuple[Tensor, Tensor]:
+    def _tangent(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the modes of the observable's slope, and its tangent's value at the origin."""
-        value, slope = self.problem.end.observe(last)
-        return self.basis.to_modes(slope, dual=True), value - slope @ (last - self.problem.origin)
+        shift = self.end_of(y)
+        value, slope = self.problem.end.observe(self.problem.origin + shift)
+        return self.basis.to_modes(slope, dual=True), value - slope @ shift
 
     def _start(self, q: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """Returns the modes of Cq at the start, and ⟨q, Cq⟩."""
@@ -141,7 +134,3 @@ class Equations:
     def blank(self) -> Tensor:
         """Zero, as the modes of y or of q."""
         return torch.zeros_like(self._weights)
-
-    @cached_property
-    def _times(self) -> Tensor:
-        return self.mesh.times.flatten()

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._discretisation.mesh import Mesh
+from ..._discretisation.term import Term
 from ..._problem.coarse import Transfer, coarsen, share_needed
 from ..._problem.problem import Problem
 from ..._record import Record
-from .equations import Equations
+from .equations import Equations, nonlinear_term
 
 # The Gauss points of an interval. The order in time is one less than twice this.
 POINTS = 6
@@ -26,19 +27,23 @@ class GalerkinLevel(Record):
 
     edges: Tensor
     factor: float = 1.0
-    _problem: Problem | None = field(default=None, init=False)
+    _term: Term | None = field(default=None, init=False)
     _equations: Equations | None = field(default=None, init=False)
 
-    def problem(self, problem: Problem) -> Problem:
-        """Returns the user's problem on this grid, or as it is if its drift allows no other."""
-        if self._problem is None:
+    def term(self, problem: Problem) -> Term:
+        """Returns that of the user's problem on this grid, or on its own if it allows no other."""
+        if self._term is None:
             coarse = coarsen(problem, self.factor) if self.factor > 1 else None
-            self._problem, self.factor = (coarse[0], self.factor) if coarse else (problem, 1.0)
-        return self._problem
+            own, self.factor = (coarse[0], self.factor) if coarse else (problem, 1.0)
+            self._term = nonlinear_term(own)
+        return self._term
+
+    def problem(self, problem: Problem) -> Problem:
+        return self.term(problem).modes.problem
 
     def equations(self, problem: Problem) -> Equations:
         if self._equations is None:
-            self._equations = Equations(self.problem(problem), Mesh(self.edges, POINTS))
+            self._equations = Equations(self.term(problem), Mesh(self.edges, POINTS))
         return self._equations
 
     def factor_for(
@@ -57,7 +62,7 @@ class GalerkinLevel(Record):
 
     def changed(self, edges: Tensor, factor: float) -> "GalerkinLevel":
         level = GalerkinLevel(edges, factor)
-        level._problem = self._problem if factor == self.factor else None
+        level._term = self._term if factor == self.factor else None
         return level
 
     def carry(self, problem: Problem, modes: Tensor, earlier: "GalerkinLevel") -> Tensor:

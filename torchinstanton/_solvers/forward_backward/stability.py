@@ -102,7 +102,9 @@ def largest_real_eigenvalue(operator: Operator, start: Tensor, share: float) -> 
 def _random_momentum(equations: Equations, modes: Tensor) -> Tensor:
     """Returns modes that have no symmetry, are smooth in time, and are large where q is forced."""
     problem, q = equations.problem, modes[1]
-    power = (q.conj() * equations.forcing(q, problem.origin)).real.sum(2, keepdim=True).abs()
+    power = equations.modes.dot(equations.modes.forced(q), equations.forcing(q, modes[0])).abs()[
+        ..., None
+    ]
     power = power if power.any() else torch.ones_like(power)
     spent = (power.flatten() * equations.mesh.weights.flatten()).cumsum(0).view_as(power)
     early, late = problem.basis.to_modes(problem.space.random(2, problem.space.size), dual=True)

@@ -20,11 +20,11 @@ from torch import Tensor
 
 from ..._discretisation.exponential import KROGSTAD
 from ..._discretisation.mesh import graded, lengthened, split
+from ..._discretisation.modes import Modes
 from ..._linalg.real import as_real
 from ..._record import Record
 from .descent import Iterate
 from .equations import Evaluation
-from .modes import Modes
 from .runge_kutta import Marched, RungeKutta
 from .steps import FEWEST_STEPS, POINTS, Steps
 
@@ -155,11 +155,12 @@ def stable_counts(equations: RungeKutta, at: Evaluation) -> Tensor:
     Rounding errors and the test for a minimum do excite them. The growth is found by power
     iteration with a somewhat longer step, and with the Jacobian frozen late in the interval.
     """
-    steps, modes, term = equations.steps, equations.modes, equations.steps.term
+    steps, modes = equations.steps, equations.modes
     late = slice(POINTS - 1, None, POINTS)
     counts, space = at.t.new_tensor(steps.counts), equations.problem.space
 
     def growth(h: Tensor, t: Tensor, p: Tensor, y: Tensor) -> tuple[Tensor]:
+        term = steps.term.taped(len(y))
         graph = term.remember(y.to(modes.zero), t, p)
         weights = [weight.conj_physical() for weight in steps.tabulate(h)]
         q = modes.basis.to_modes(space.random(len(y), space.size), True)

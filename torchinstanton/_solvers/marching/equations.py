@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._discretisation.modes import Modes
 from ..._linalg.real import as_dtype_of, as_real
 from ..._record import Record
-from .modes import Modes
 
 
 @dataclass

@@ -7,13 +7,13 @@ modes can take over the unknown and the quasi-Newton pairs as they are.
 import torch
 from torch import Tensor
 
+from ..._discretisation.modes import modes_of
+from ..._discretisation.term import Term
 from ..._problem.coarse import Transfer, coarsen, share_needed
 from ..._problem.problem import Problem
 from .descent import Iterate
-from .modes import modes_of
 from .runge_kutta import RungeKutta
 from .steps import Steps
-from .term import Term
 
 # Below so many numbers, the calls of a step cost more than their arithmetic.
 _SMALLEST = 2**9

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ..._discretisation.exponential import KROGSTAD
+from ..._discretisation.term import Term
 from ..._linalg.real import as_real
 from .steps import PLACES, POINTS, Steps
-from .term import Term
 
 # A march whose stages fit in this is not cut into segments.
 KEPT_BYTES = 2**27
@@ -114,11 +114,12 @@ class March:
 
     def _forward(self, span: slice, y: Tensor, keep: Keep) -> Segment:
         steps, segment = self.steps, Segment(self.term, keep, span, [y])
-        t = steps.t[span, :, None].repeat(1, 1, len(y))
-        p, forcing = (steps.sampled(steps.samples, span, v) for v in (self._p, self._forcing))
-        inputs = list(zip(*(v.flatten(0, 1).unbind() for v in (t, p, forcing)), strict=True))
-        for i in range(span.stop - span.start):
-            segment.advance(steps.weights(span.start + i)[0], inputs[3 * i : 3 * i + 3])
+        with self.term.lightweight():
+            t = steps.t[span, :, None].repeat(1, 1, len(y))
+            p, forcing = (steps.sampled(steps.samples, span, v) for v in (self._p, self._forcing))
+            inputs = list(zip(*(v.flatten(0, 1).unbind() for v in (t, p, forcing)), strict=True))
+            for i in range(span.stop - span.start):
+                segment.advance(steps.weights(span.start + i)[0], inputs[3 * i : 3 * i + 3])
         return segment
 
     def _transposed(self, source: float, end: Tensor, loads: Tensor) -> Tensor:
@@ -133,9 +134,10 @@ class March:
             graph = kept if segment.keep is Keep.GRAPH else term.remember(*kept)
             return term.transpose(graph, sources[offset + stage], q)
 
-        for i in reversed(range(span.stop - span.start)):
-            weights = steps.weights(span.start + i)[1]
-            path.append(KROGSTAD.adjoint_step(weights, path[-1], partial(transpose, 4 * i)))
+        with term.lightweight():
+            for i in reversed(range(span.stop - span.start)):
+                weights = steps.weights(span.start + i)[1]
+                path.append(KROGSTAD.adjoint_step(weights, path[-1], partial(transpose, 4 * i)))
         stages = as_real(torch.stack(forced[::-1], 1)).unflatten(1, (-1, len(PLACES)))
         moments = steps.samples[span, PLACES].mT @ stages
         loads.view(len(end), len(steps.counts), POINTS, -1).index_add_(

@@ -239,9 +239,11 @@ def _remesh(state: MarchingState, old: RungeKutta, edges: Tensor, counts: list[i
         )
         return old.join(moved.unflatten(1, (len(p), -1)).transpose(0, 1), noise)
 
-    watch = state.descent.watch if state.phase == COARSE else Watch()
-    state.descent = state.descent.moved(transfer(_next_start(state.descent)[None])[0], transfer)
-    state.descent.watch = watch
+    # If only the steps change, the unknown stays the same, and the coarse phase simply goes on.
+    if not (state.phase == COARSE and edges.equal(state.edges) and not state.descent.rejections):
+        watch = state.descent.watch if state.phase == COARSE else Watch()
+        start = transfer(_next_start(state.descent)[None])[0]
+        state.descent = replace(state.descent.moved(start, transfer), watch=watch)
     state.edges, state.counts, state.review, state.travelled = edges, counts, None, math.inf
     return "running"
 

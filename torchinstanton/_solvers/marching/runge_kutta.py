@@ -152,7 +152,7 @@ class RungeKutta(Equations):
     ) -> None:
         """Repeats the steps of a segment in halves, as many at a time as fit in a call."""
         modes, steps, chunk = self.modes, self.steps, self.problem.space.chunk
-        term, (t, samples) = steps.term if chunk > 1 else steps.term.taped(1), steps.sampling(4)
+        t, samples = steps.sampling(4)
         inside = slice(bisect_left(steps.firsts, span.start), bisect_right(steps.firsts, span.stop))
         nodes = [first - span.start for first in steps.firsts[inside]]
         errors.edges[:, inside] = modes.forced(rows[1:])[:, nodes]
@@ -163,7 +163,7 @@ class RungeKutta(Equations):
             forcing, h = modes.apply(momenta), steps.h[part]
             inputs = list(zip(t[part].T.contiguous(), momenta, forcing, strict=True))
             halves, weights = (
-                Segment(term, Keep.NOTHING, part, [rows[0, own]]),
+                Segment(steps.term.taped(len(h)), Keep.NOTHING, part, [rows[0, own]]),
                 steps.tabulate(h / 2) if chunk > 1 else self._halved.weights(2 * part.start)[0],
             )
             halves.advance(weights, inputs[:3])

@@ -14,8 +14,8 @@ from torch import Tensor
 from ..._discretisation.exponential import KROGSTAD
 from ..._discretisation.interpolation import lagrange_weights
 from ..._discretisation.mesh import Mesh
+from ..._discretisation.term import Term
 from ..._linalg.real import as_dtype_of, as_real
-from .term import Term
 
 # The Gauss points of an interval, and its fewest steps. The stages have errors that alternate along
 # a step. With fewer steps, the polynomial would follow them.

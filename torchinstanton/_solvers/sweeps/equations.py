@@ -19,10 +19,10 @@ from torch import Tensor
 
 from ..._discretisation.exponential import EULER, HEUN, Tableau, phi_functions
 from ..._discretisation.interpolation import interpolate
+from ..._discretisation.modes import Modes
+from ..._discretisation.term import Term
 from ..._linalg.krylov import Operator
 from ..marching.equations import Equations, Evaluation
-from ..marching.modes import Modes
-from ..marching.term import Term
 from .windows import Steps, Windows
 
 # The weights of the steps are kept between sweeps if they take no more than this.

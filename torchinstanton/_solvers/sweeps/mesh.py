@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..._discretisation.exponential import phi_functions
 from ..._discretisation.interpolation import interpolate
+from ..._discretisation.modes import Modes
 from ..._problem.basis import Basis
-from ..marching.modes import Modes
 from .equations import early_rates
 
 

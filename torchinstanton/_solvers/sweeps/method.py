@@ -27,14 +27,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..._discretisation.modes import Modes, modes_of
+from ..._discretisation.term import Term
 from ..._linalg.lbfgs import most_pairs
 from ..._problem.problem import Problem
 from ..._record import Record
 from ..marching.descent import Descent, Iterate
 from ..marching.equations import Evaluation
 from ..marching.guess import refusal, timed
-from ..marching.modes import Modes, modes_of
-from ..marching.term import Term
 from ..method import Guess, Method, Progress, Solution
 from . import mesh
 from .equations import SCHEMES, WEIGHTS_BYTES, FromFixedPoint, FromStart

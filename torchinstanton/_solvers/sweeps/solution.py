@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._discretisation.modes import Modes
 from ..._record import Record
 from ..marching.descent import Iterate
-from ..marching.modes import Modes
 from ..method import Solution
 from . import mesh
 from .equations import FromStart

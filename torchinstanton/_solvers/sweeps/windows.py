@@ -19,10 +19,10 @@ import torch
 from torch import Tensor
 
 from ..._discretisation.exponential import Tableau
+from ..._discretisation.term import Term
 from ..._linalg.krylov import Operator
 from ..._linalg.real import as_real
 from ..._linalg.recurrence import Recurrence
-from ..marching.term import Term
 
 # On a CPU, the calls of a single step cost as much as a window's arithmetic on this many numbers.
 # A window is wide enough for its arithmetic to outweigh its calls, and has so many times the calls.
@@ -131,7 +131,7 @@ class Windows:
             else:
                 window, old = rows[done : done + count + 1], guess[done : done + count + 1]
                 torch.add(old[1:], window[0] - old[0], out=window[1:])
-                term = self.term.taped(width) if count == width else self.term
+                term = self.term.taped(count)
                 settled, passes = steps.relax(term, window, done, self.accuracy, most)
                 self.single = _PATIENCE * math.ceil(max(passes * cost(count) - settled, 0))
                 done += settled

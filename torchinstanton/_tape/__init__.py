@@ -1,8 +1,8 @@
 """A function's tensor operations, recorded once and replayed without the function or autograd.
 
-A march calls the drift for one state at a time. On a small field, most of such a call is spent in
-Python and in autograd's engine. On a large one, half of it is Fourier transforms that undo each
-other: the march takes its modes to the grid, and a spectral drift at once takes them back.
+On a small field, most of a call of the drift is spent in Python and in autograd's engine. On a
+large one, half of it is Fourier transforms that undo each other: a solver takes its modes to the
+grid, and a spectral drift at once takes them back.
 
 `differentiated` records the function, drops those pairs, and records the rest again together with
 its backward pass. Operations on constants are done once, and unused ones are left out. This is the
@@ -17,22 +17,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...._problem.autodiff import pull_back
+from .._problem.autodiff import pull_back
 from .recording import Escapes, Operation, Recorder, UnrecordableError, Value, mapped
-from .rewriting import fused, needed, simplified, with_cheap_transforms
+from .rewriting import (
+    PerRow,
+    for_any_batch,
+    fused,
+    in_place,
+    needed,
+    simplified,
+    with_cheap_transforms,
+)
 
 __all__ = ["Tape", "UnrecordableError", "differentiated"]
 
 Function = Callable[..., tuple[Tensor, ...]]
 
 
-def _program(
-    operations: list[Operation], inputs: list[Value], outputs: list[Value], fuse: bool = True
-) -> Function:
-    """Returns a Python function with one line for each operation that the outputs need."""
-    operations = (
-        fused(needed(operations, outputs), inputs, outputs) if fuse else needed(operations, outputs)
-    )
+def _program(operations: list[Operation], inputs: list[Value], outputs: list[Value]) -> Function:
+    """Returns a Python function with one line for each operation."""
     names, constants = {value: f"v{i}" for i, value in enumerate(inputs)}, dict[str, Any]()
     last_use = {value: operation for operation in operations for value in operation.inputs}
     lines = [f"def program({', '.join(names.values())}):"]
@@ -42,6 +45,8 @@ def _program(
             return f"[{', '.join(map(text, item))}]"
         if isinstance(item, Value) and item in names:
             return names[item]
+        if isinstance(item, PerRow):
+            return f"{item.count} * v0.shape[0]"
         name = f"c{len(constants)}"
         constants[name] = item.sample.detach() if isinstance(item, Value) else item
         return name
@@ -70,13 +75,13 @@ def _binding(operation: Operation) -> Callable[..., Any]:
 
 @dataclass(frozen=True)
 class Tape:
-    """Replays a function, for inputs of the shapes that it was recorded with.
+    """Replays a function whose inputs and outputs have a row for each member of a batch.
 
     Attributes:
         forward: Gives the outputs, followed by what `backward` needs.
         remember: Gives only the latter.
         backward: Maps weights of the outputs, and those, to the gradient in the first input.
-        size: The bytes that `backward` needs.
+        size: The bytes that `backward` needs for each row.
     """
 
     forward: Function
@@ -89,7 +94,8 @@ def differentiated(function: Function, given: Sequence[Tensor], weights: Sequenc
     """Records a function at the `given` inputs, and its gradient for these weights of its outputs.
 
     The gradient is in the inner product of a `FourierBasis`, and is wrong for a function that mixes
-    modes of different weight. The caller must compare it with autograd's.
+    modes of different weight. Sizes that are multiples of a batch of several rows are taken to grow
+    with the batch. The caller must check both against the function itself.
     """
     with Escapes() as escapes, Recorder() as recorder:
         results = function(*given)
@@ -97,7 +103,7 @@ def differentiated(function: Function, given: Sequence[Tensor], weights: Sequenc
         raise UnrecordableError
     inputs, outputs = (mapped(recorder.value, part) for part in (given, results))
     operations = with_cheap_transforms(simplified(recorder.operations, inputs))
-    replay = _program(operations, inputs, outputs, fuse=False)
+    replay = _program(needed(operations, outputs), inputs, outputs)
     del recorder, operations, inputs, outputs
     given = given[0].detach().requires_grad_(), *given[1:]
     with torch.enable_grad(), Recorder() as recorder:
@@ -113,9 +119,15 @@ def differentiated(function: Function, given: Sequence[Tensor], weights: Sequenc
     backward = needed(operations[len(forward) :], ends[-1:])
     known = {*inputs, *(value for operation in forward for value in operation.results)}
     saved = list(dict.fromkeys(v for operation in backward for v in operation.inputs if v in known))
+    rows = len(given[0])
+
+    def program(operations: list[Operation], inputs: list[Value], outputs: list[Value]) -> Function:
+        operations = in_place(fused(needed(operations, outputs), inputs, outputs), outputs)
+        return _program(for_any_batch(operations, rows), inputs, outputs)
+
     return Tape(
-        _program(forward, inputs, [*outputs, *saved]),
-        _program(forward, inputs, saved),
-        _program(backward, [*ends[:-1], *saved], ends[-1:]),
-        sum(value.sample.nbytes for value in saved),
+        program(forward, inputs, [*outputs, *saved]),
+        program(forward, inputs, saved),
+        program(backward, [*ends[:-1], *saved], ends[-1:]),
+        sum(value.sample.nbytes for value in saved) // rows,
     )

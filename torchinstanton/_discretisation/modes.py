@@ -18,11 +18,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..._linalg.krylov import Operator
-from ..._linalg.real import as_real
-from ..._problem.basis import FourierBasis
-from ..._problem.covariance import SpectralCovariance
-from ..._problem.problem import Problem
+from .._linalg.krylov import Operator
+from .._linalg.real import as_real
+from .._problem.basis import FourierBasis
+from .._problem.covariance import SpectralCovariance
+from .._problem.problem import Problem
 
 # A column of the adjoint below so many rounding errors of the largest holds nothing else.
 _FAINT = 1e5
@@ -82,6 +82,10 @@ class Modes:
 
     def velocity(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         """Returns b + (a − a₀)p, and E."""
+        return self.drift(t, x, p)
+
+    def drift(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns b and E, for a solver that adds all of the forcing itself."""
         return self.problem.dynamics.drift(t, x), self._no_excess
 
     def gramian(self, rates: Tensor) -> Operator:
@@ -166,9 +170,17 @@ class _Multiplicative(Modes):
         return self.problem.space.chunked(part, t, y, p.transpose(0, 1))[0].transpose(0, 1)
 
     def velocity(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        dynamics, momenta = self.problem.dynamics, self.basis.from_modes(p, True)
-        excess = dynamics.forcing(t, x, momenta) - self.problem.covariance.apply(momenta)
-        return dynamics.drift(t, x) + excess, (momenta * excess).sum(-1) / 2
+        forcing, excess = self._excess(t, x, p)
+        return self.problem.dynamics.drift(t, x) + forcing, excess
+
+    def drift(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        return self.problem.dynamics.drift(t, x), self._excess(t, x, p)[1]
+
+    def _excess(self, t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns (a − a₀)p and E."""
+        problem, momenta = self.problem, self.basis.from_modes(p, True)
+        forcing = problem.dynamics.forcing(t, x, momenta) - problem.covariance.apply(momenta)
+        return forcing, (momenta * forcing).sum(-1) / 2
 
 
 def modes_of(problem: Problem) -> Modes:
