@@ -12,7 +12,7 @@ from ..._record import Record
 # The history is as long as these bytes allow, within limits that suit mild and strong events.
 _HISTORY_BYTES, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**29, 6, 96
 # The plain iteration overshoots on the long waves.
-_DAMPING = 0.6
+_DAMPING = 0.5
 # The residual is smooth in time, so these Gauss points of each interval choose Anderson's weights
 # as well as all would, with a third of the history to read.
 _SAMPLED = slice(1, None, 3)

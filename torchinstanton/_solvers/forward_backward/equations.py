@@ -46,13 +46,21 @@ class Equations:
         affine = isinstance(getattr(self.problem.end, "function", None), Affine)
         self._fixed_tangent = self._tangent(self.blank) if affine else None
 
-    def image(self, modes: Tensor, multiplier: float, strength: float) -> tuple[Tensor, ...]:
-        """Returns the next iterate, its multiplier and its susceptibility."""
+    def image(
+        self, modes: Tensor, multiplier: float, strength: float, keep_symmetry: bool = False
+    ) -> tuple[Tensor, ...]:
+        """Returns the next iterate, its multiplier and its susceptibility.
+
+        Args:
+            keep_symmetry: Whether to take the forcing `without_rounding`.
+        """
         y, q = modes.unbind()
         drift, force = self._nonlinear_terms(y, q, multiplier or 1.0, strength)
         slope, intercept = self._fixed_tangent or self._tangent(y)
         q = self.propagator.backward(force, slope)
         forcing, (first, spread) = self.forcing(q, y), self._start(q)
+        if keep_symmetry:
+            forcing = self.modes.without_rounding(forcing.flatten(0, 1)).view_as(forcing)
         weighted = q * self._weights
         susceptibility = dot(self.modes.forced(weighted), forcing) + spread
         # What the observable would be without noise, to first order around the present path.
@@ -110,7 +118,7 @@ class Equations:
             term = self.term.taped(len(y))
             drift, _, *remembered = term.evaluate(y, t, self.modes.forced(q), remember=True)
             force = term.transpose(remembered, torch.full_like(t, multiplier), q)
-            return strength * drift, strength * force
+            return (drift, force) if strength == 1 else (strength * drift, strength * force)
 
         rows = self.problem.space.chunked(part, self._times, y.flatten(0, 1), q.flatten(0, 1))
         return rows[0].view_as(y), rows[1].view_as(q)

@@ -48,9 +48,9 @@ _INTERMEDIATE_RESIDUAL, _FINAL_RESIDUAL = 0.15, 0.03
 _ERROR_PER_RESIDUAL, _FEW_ITERATIONS = 3.0, 20
 # The grid may err by this many times `ErrorControl.accuracy`. The confirmation measures it.
 _GRID_ROOM = 3.0
-# Under a cost, the iteration may err by this many times that accuracy. Its residual is then still
-# below the tolerance.
-_COST_ROOM = 5.0
+# The iteration converges only linearly, so it gets this many times that accuracy. That is a quarter
+# of the tolerance.
+_ITERATION_ROOM = 5.0
 # The true error is typically this share of the local estimates.
 _EFFECTIVITY = 0.2
 # The share of its budget after which the continuation is first judged.
@@ -100,7 +100,7 @@ class ForwardBackward(Method[State]):
 
     def step(self, problem: Problem, tol: float, state: State) -> Progress:
         equations, phase = state.level.equations(problem), f"forward-backward: {state.phase}"
-        image, *scalars = equations.image(state.modes, state.multiplier, state.strength)
+        image, *scalars = equations.image(state.modes, state.multiplier, state.strength, True)
         difference = state.acceleration.difference(state.modes, image, equations.mesh.weights)
         square, multiplier, response = torch.stack([difference @ difference, *scalars]).tolist()
         action, residual = multiplier * multiplier * response / 2, math.sqrt(square)
@@ -187,8 +187,8 @@ def _has_converged(problem: Problem, state: State) -> bool:
         return residual < (_FINAL_RESIDUAL if state.strength == 1 else _INTERMEDIATE_RESIDUAL)
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.has_failed else 8)
-    room = 1.0 if _is_second_order(problem, state) else _COST_ROOM
-    return residual < floor or _iteration_error(problem, state) < room * state.control.accuracy
+    allowed = _ITERATION_ROOM * state.control.accuracy
+    return residual < floor or _iteration_error(problem, state) < allowed
 
 
 def _is_over_budget(state: State, budget: float) -> bool:

@@ -149,12 +149,11 @@ class Descent(Record):
         """Returns the iteration on another mesh, to which `transfer` takes its pairs."""
         return Descent(trial, self.inverse.moved(transfer, trial), Watch(), self.iterate)
 
-    def advance(self, equations: Equations) -> str:
-        """Evaluates the trial and chooses the next.
+    def advance(self, equations: Equations, at: Evaluation | None) -> str:
+        """Takes the evaluation of the trial, which is None after a blow-up, and chooses the next.
 
         Returns "accepted", "rejected", "blown up", or the failure "unreachable" or "diverged".
         """
-        at = equations.evaluate(self.trial)
         new = None if at is None else _measure(equations, at)
         self.watch.iterations += 1
         if new is None:

@@ -14,6 +14,7 @@ from ..._problem.problem import Problem
 from .descent import Iterate
 from .runge_kutta import RungeKutta
 from .steps import Steps
+from .translation import Translations, translations
 
 # Below so many numbers, the calls of a step cost more than their arithmetic.
 _SMALLEST = 2**9
@@ -25,6 +26,7 @@ class Grids:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._terms = {0: _term(problem)}
+        self._translations: dict[int, Translations | None] = {}
         self._latest: RungeKutta | None = None
 
     def coarsest(self) -> int:
@@ -48,6 +50,11 @@ class Grids:
         if not (latest and latest.steps.term is term and latest.mesh.edges is edges):
             self._latest = latest = RungeKutta(Steps(term, edges, counts))
         return latest
+
+    def translations(self, level: int) -> Translations | None:
+        if level not in self._translations:
+            self._translations[level] = translations(self.term(level).modes.problem)
+        return self._translations[level]
 
     def points(self, level: int) -> tuple[int, ...]:
         grid = self.term(level).modes.problem.space.grid

@@ -77,7 +77,8 @@ class Marching(Method[MarchingState]):
             p = interpolate(t, p, times := torch.cat([t[:1], equations.times]), 3)
             p = grids.moved(p * (times >= t[0])[:, None], 0, level, dual=True)
             modes = equations.modes.basis.to_modes(p, True)
-            unknown = equations.responses(equations.modes.forced(modes[None, 1:]), modes[:1])[0]
+            forced = equations.modes.without_rounding(equations.modes.forced(modes[1:]))
+            unknown = equations.responses(forced[None], modes[:1])[0]
         state = MarchingState(*mesh, level, Descent.begin(unknown), level)
         state.grids = grids
         return state

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,12 +20,13 @@ from .runge_kutta import RungeKutta
 from .saddle import unstable_direction
 from .steps import POINTS
 
-COARSE, TEST, REFINEMENT = "coarse mesh", "test for a minimum", "refinement"
+APPROACH, COARSE = "approach", "coarse mesh"
+TEST, REFINEMENT = "test for a minimum", "refinement"
 
 # The coarse phase allows this error of the steps, and stops at this residual. Both leave the
 # Hessian right to about a percent, and the former keeps the iteration from exploiting the errors.
 _COARSE_ERROR, _COARSE_RESIDUAL = 3e-3, 3e-3
-# Above this residual, it allows so many times that error.
+# The approach ends at this residual, and allows so many times that error.
 _NEAR, _FAR = 3e-2, 3
 # The local errors are measured again once the unknown has moved by this share. In the refinement
 # they correct the action, so they must be more recent, and wait for a step that is this short.
@@ -56,6 +58,7 @@ class MarchingState(Record):
         level, iterate_level: How often the grid is halved, now and for the accepted iterate.
         review: The errors of this mesh on this grid, if they have been measured.
         travelled: The relative change of the unknown since then. Infinity asks for a new review.
+        jump: The relative change that the last move to another mesh or grid is expected to bring.
         saddle: The action plus the cost at the last saddle that was left.
         tested: The level of the last test for a minimum.
     """
@@ -65,9 +68,10 @@ class MarchingState(Record):
     level: int
     descent: Descent
     iterate_level: int
-    phase: str = COARSE
+    phase: str = APPROACH
     review: adaptivity.Review | None = None
     travelled: float = math.inf
+    jump: float = math.inf
     saddle: float = math.inf
     tested: int = 0
     grids: Grids | None = field(default=None, init=False)
@@ -106,13 +110,16 @@ def iterate_once(state: MarchingState, grids: Grids, equations: RungeKutta, tol:
     """Marches once, adapts the mesh or the grid if need be, and returns the status."""
     descent, old = state.descent, state.descent.iterate
     # Measuring the local errors takes each step again in halves, so it is done only when it is due.
-    stride = descent.step.length / old.norm if descent.step and old and old.norm else math.inf
-    equations.estimate = state.travelled + stride > _COARSE_REVIEW
+    stride = descent.step.length / old.norm if descent.step and old and old.norm else state.jump
+    estimate = state.travelled + stride > _COARSE_REVIEW
     if state.phase == REFINEMENT:
-        equations.estimate = state.travelled + stride > _FINE_REVIEW and (
+        estimate = state.travelled + stride > _FINE_REVIEW and (
             stride < _SETTLING or not (old and old.norm)
         )
-    trial, outcome = descent.trial, descent.advance(equations)
+    trial, translate = descent.trial, None
+    if state.phase == APPROACH and old and (shifts := grids.translations(state.level)):
+        translate = partial(shifts.best, old.multiplier)
+    outcome = descent.advance(equations, equations.evaluate(trial, None, estimate, translate))
     failure = outcome if outcome in ("unreachable", "diverged") else descent.failure(_PATIENCE)
     if failure and state.level:
         _refine_grid(state, equations, grids, state.level - 1)
@@ -133,25 +140,27 @@ def iterate_once(state: MarchingState, grids: Grids, equations: RungeKutta, tol:
     iterate = descent.iterate
     assert iterate is not None
     state.iterate_level, state.travelled = state.level, state.travelled + stride
-    if equations.estimate:
+    if estimate:
         response = 1.0 if equations.problem.end.constrained else descent.response(equations)
         state.review, state.travelled = adaptivity.review(equations, iterate, response), 0.0
         if state.level and grids.needed(state.level, iterate, _GRID_ERROR) > _FINER:
             _refine_grid(state, equations, grids, state.level - 1)
             return "running"
-    if state.phase == COARSE:
-        return _coarse(state, equations, iterate)
-    return _refine(state, grids, equations, iterate, tol)
+    if state.phase == REFINEMENT:
+        return _refine(state, grids, equations, iterate, tol)
+    return _coarse(state, equations, iterate, estimate)
 
 
-def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate) -> str:
-    """Keeps the steps stable and roughly accurate, and ends phase 1 at a small residual."""
+def _coarse(state: MarchingState, equations: RungeKutta, iterate: Iterate, estimate: bool) -> str:
+    """Keeps the steps stable and roughly accurate, and ends the first two phases."""
     assert state.review is not None
     counts = state.counts
-    if equations.estimate and iterate.norm:
+    if estimate and iterate.norm:
         counts = adaptivity.stable_counts(equations, iterate.at).long().tolist()
     # Far from the solution the horizon says little, and only the steps themselves are judged.
-    near = iterate.residual < _NEAR
+    if iterate.residual < _NEAR:
+        state.phase = COARSE
+    near = state.phase == COARSE
     review = replace(state.review, left=1.0, factor=1.0, horizon=state.review.horizon * near)
     allowed = _COARSE_ERROR * (1 if near else _FAR)
     if not review.error <= allowed:
@@ -178,7 +187,7 @@ def leave_saddle(state: MarchingState, equations: RungeKutta, tol: float) -> str
         return _refine_mesh(state, equations, tol) or "running"
     pushed = iterate.at.unknown + _PUSH * iterate.norm * direction
     state.descent = replace(descent, trial=pushed, step=None, watch=Watch(), radius=math.inf)
-    state.phase, state.saddle = COARSE, objective
+    state.phase, state.saddle = APPROACH, objective
     return "running"
 
 
@@ -198,7 +207,7 @@ def _refine(
 ) -> str:
     """Does phase 3: it refines the mesh, then the grid, and then declares convergence."""
     if iterate.residual > _MISLEADING and state.iterate_level < state.tested:
-        state.phase, state.travelled, state.saddle = COARSE, math.inf, math.inf
+        state.phase, state.travelled, state.saddle = APPROACH, math.inf, math.inf
         state.descent.inverse = InverseHessian.identity(iterate.at.unknown)
         return "running"
     if state.review is None or state.travelled > _FINE_REVIEW:
@@ -213,6 +222,7 @@ def _refine(
     if state.level:
         resolved = grids.needed(state.level, iterate, tol) < 1
         _refine_grid(state, equations, grids, 0 if resolved else state.level - 1)
+        state.jump = math.sqrt(tol) if resolved else math.inf
         return "running"
     return "converged" if settled and met else "running"
 
@@ -239,11 +249,13 @@ def _remesh(state: MarchingState, old: RungeKutta, edges: Tensor, counts: list[i
         )
         return old.join(moved.unflatten(1, (len(p), -1)).transpose(0, 1), noise)
 
-    # If only the steps change, the unknown stays the same, and the coarse phase simply goes on.
-    if not (state.phase == COARSE and edges.equal(state.edges) and not state.descent.rejections):
-        watch = state.descent.watch if state.phase == COARSE else Watch()
+    # If only the steps change, the unknown stays the same, and the early phases simply go on.
+    if state.phase == REFINEMENT or state.descent.rejections or not edges.equal(state.edges):
+        watch = Watch() if state.phase == REFINEMENT else state.descent.watch
         start = transfer(_next_start(state.descent)[None])[0]
         state.descent = replace(state.descent.moved(start, transfer), watch=watch)
+    # The action is stationary, so the unknown errs by about the root of the action's error.
+    state.jump = math.sqrt(state.review.error) if state.review else math.inf
     state.edges, state.counts, state.review, state.travelled = edges, counts, None, math.inf
     return "running"
 
@@ -252,4 +264,4 @@ def _refine_grid(state: MarchingState, old: RungeKutta, grids: Grids, level: int
     space = grids.term(level).modes.problem.space
     require_memory(peak_bytes(space.size, old.mesh.node_count), space.size, space.device)
     state.descent = state.descent.moved(_next_start(state.descent), torch.clone)
-    state.level, state.review, state.travelled = level, None, math.inf
+    state.level, state.review, state.travelled, state.jump = level, None, math.inf, math.inf

@@ -4,6 +4,7 @@ All three are gathered during the backward march, so that no whole path is kept 
 """
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,14 +57,12 @@ class RungeKutta(Equations):
     """The equations on some `steps`.
 
     Attributes:
-        estimate: Whether `evaluate` also measures the local errors.
         unstable: The step at which the last march that blew up began to do so.
     """
 
     def __init__(self, steps: Steps) -> None:
         super().__init__(steps.term.modes, steps.mesh.times.flatten())
-        self.steps, self.mesh, self.estimate = steps, steps.mesh, False
-        self.unstable = 0
+        self.steps, self.mesh, self.unstable = steps, steps.mesh, 0
         first, last = self.mesh.edges[:1], self.mesh.edges[-1:]
         self._nodes = torch.cat([first, self.times, last])
         self._stencils = stencils(torch.cat([steps.t[:, 0], last]), self._nodes, _DEGREE)
@@ -71,19 +70,36 @@ class RungeKutta(Equations):
     def weigh(self, at: Evaluation, p: Tensor) -> Tensor:
         return self.modes.apply_along(self.times, at.y[1:-1], by_interval(self.steps.mass, p))
 
-    def evaluate(self, unknown: Tensor, end: Tensor | None = None) -> Marched | None:
+    def evaluate(
+        self,
+        unknown: Tensor,
+        end: Tensor | None = None,
+        estimate: bool = False,
+        translate: Callable[[Tensor, Tensor], Tensor] | None = None,
+    ) -> Marched | None:
+        """Marches forward and backward.
+
+        Args:
+            estimate: Whether to measure the local errors too.
+            translate: Maps the modes of the last state and of ∇O to the factors of a translation.
+                The result is then that of the translated unknown.
+        """
         modes, steps, (p, noise) = self.modes, self.steps, self.split(unknown[None])
         march = March(steps, self.first_state(noise), p)
         if not march.last.isfinite().all():
             self.unstable = march.last_sound_step()
             return None
-        value, slope = self.problem.end.observe(modes.states(march.last))
+        value, last = self._observe(march.last)
+        if translate:
+            factors = translate(march.last[0], last[0])
+            value, last = self._observe(factors * march.last)
+            last = factors.conj() * last
         energy = (
             modes.dot(p, modes.apply(by_interval(steps.mass, p))).sum() + noise.square().sum()
         ) / 2
         paths = self._empty_paths()
-        errors = self._no_errors() if self.estimate else None
-        last = modes.basis.to_modes(slope if end is None else end[None], True)
+        errors = self._no_errors() if estimate else None
+        last = last if end is None else modes.basis.to_modes(end[None], True)
         for segment, adjoints in march.backward(last):
             rows = torch.cat([torch.stack(segment.states), *adjoints], 1).transpose(0, 1)
             segment.states.clear()
@@ -95,6 +111,15 @@ class RungeKutta(Equations):
                 self._measure(errors, segment.span, rows, excess.sum(1), p)
             del rows
         responses = self._responses(march, clean=True)[:, 0]
+        if translate:
+            forced, (momenta, rest) = modes.forced(factors), self.split(responses)
+            p, momenta = forced * p, forced * momenta
+            for rows in p[0], momenta[0]:
+                modes.without_rounding(rows)
+            unknown, responses = self.join(p, noise)[0], self.join(momenta, rest)
+            paths *= factors
+            if errors:
+                errors.edges *= forced
         fields = unknown, responses, value[0], self._nodes, paths[0], paths[1:], float(energy)
         vars(self).pop("_halved", None)
         steps.release()
@@ -104,10 +129,14 @@ class RungeKutta(Equations):
         """Returns the responses alone, as `(adjoints, batch, unknown)`."""
         p, noise = self.split(unknowns)
         march = March(self.steps, self.first_state(noise), p)
-        slope = self.problem.end.observe(self.modes.states(march.last))[1]
-        for _ in march.backward(self.modes.basis.to_modes(slope, True)):
+        for _ in march.backward(self._observe(march.last)[1]):
             pass
         return self._responses(march, clean=False)
+
+    def _observe(self, last: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the observable and the modes of its gradient, from those of the last states."""
+        value, slope = self.problem.end.observe(self.modes.states(last))
+        return value, self.modes.basis.to_modes(slope, True)
 
     def _responses(self, march: March, clean: bool) -> Tensor:
         loads = as_dtype_of(march.loads, march.last).flatten(0, 1)
@@ -164,7 +193,7 @@ class RungeKutta(Equations):
             inputs = list(zip(t[part].T.contiguous(), momenta, forcing, strict=True))
             halves, weights = (
                 Segment(steps.term.taped(len(h)), Keep.NOTHING, part, [rows[0, own]]),
-                steps.tabulate(h / 2) if chunk > 1 else self._halved.weights(2 * part.start)[0],
+                self._halved.weights_of(range(2 * part.start, 2 * part.stop, 2)),
             )
             halves.advance(weights, inputs[:3])
             halves.advance(weights, inputs[2:])

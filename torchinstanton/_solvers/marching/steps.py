@@ -81,6 +81,15 @@ class Steps:
             self._kept = dict(enumerate(zip(*rows, strict=True), first))
         return self._kept[index]
 
+    def weights_of(self, steps: range) -> Sequence[Tensor]:
+        """Returns those of the tableau, with a row for each of several steps."""
+        if len(steps) == 1:
+            return self.weights(steps[0])[0]
+        first, last = (bisect_right(self.firsts, steps[end]) for end in (0, -1))
+        rows = self.interval[steps.start : steps.stop : steps.step] - (first - 1)
+        lengths = (self.mesh.widths / self._counts)[first - 1 : last]
+        return [weight.index_select(0, rows) for weight in self.tabulate(lengths)]
+
     def release(self) -> None:
         """Frees the weights, unless those of all intervals are kept."""
         if len(self._kept) < len(self.counts):

@@ -172,7 +172,7 @@ class _Sweep(Method[SweepState]):
         factor = min(max(_WINDOWS, state.schedule[0] ** 2 / _SQUARED_STEPS), _FINEST_WINDOWS)
         equations.accuracy = max(min(max(expected, goal) / factor, 3e-3), floor)
         judged = descent.step is not None
-        outcome = descent.advance(equations)
+        outcome = descent.advance(equations, equations.evaluate(descent.trial))
         equations.previous = None
         if outcome in ("unreachable", "diverged"):
             return outcome
