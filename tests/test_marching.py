@@ -101,7 +101,8 @@ def test_the_path_is_the_exact_one_at_gauss_points():
     assert result.multiplier == pytest.approx(4, rel=2e-4)
     assert result.action_density @ result._weights == pytest.approx(1.5, rel=2e-4)
     assert result.phases == tuple(
-        f"marching: {phase}" for phase in ("coarse mesh", "test for a minimum", "refinement")
+        f"marching: {phase}"
+        for phase in ("approach", "coarse mesh", "test for a minimum", "refinement")
     )
 
 
@@ -121,9 +122,11 @@ def kdv():
 @torch.no_grad()
 def test_the_responses_are_the_gradients_and_checkpoints_do_not_change_them(case, monkeypatch):
     equations = marched(*case, [20, 17])
-    equations.estimate = True
     unknown = equations.evaluate(equations.zero()).responses[0]
-    at, change = equations.evaluate(unknown), 1e-6 * unknown * torch.rand_like(unknown)
+    at, change = (
+        equations.evaluate(unknown, estimate=True),
+        1e-6 * unknown * torch.rand_like(unknown),
+    )
     ahead, behind = (equations.evaluate(unknown + sign * change) for sign in (1, -1))
     slopes = equations.metric(at, at.gradients()) @ change
     differences = [(ahead.energy - behind.energy) / 2, float(ahead.value - behind.value) / 2]
@@ -131,7 +134,7 @@ def test_the_responses_are_the_gradients_and_checkpoints_do_not_change_them(case
     exact = equations.problem.dynamics.additive
     assert slopes.tolist() == pytest.approx(differences, rel=1e-7 if exact else 1e-3, abs=0)
     monkeypatch.setattr(march, "KEPT_BYTES", 0)
-    cut = equations.evaluate(unknown)
+    cut = equations.evaluate(unknown, estimate=True)
     for name in "responses", "y", "adjoints":
         assert torch.allclose(getattr(cut, name), getattr(at, name), rtol=0, atol=1e-11)
     assert torch.allclose(cut.errors.moves, at.errors.moves, rtol=1e-4, atol=1e-15)
@@ -142,8 +145,7 @@ def test_the_responses_are_the_gradients_and_checkpoints_do_not_change_them(case
 def test_the_steps_are_of_fourth_order_and_their_local_errors_add_up_to_the_global_one():
     def march_with(steps):
         equations = marched(QUARTIC, [0.5], ti.Event(first, 1), [steps])
-        equations.estimate = True
-        return equations.evaluate(equations.zero() + 3)
+        return equations.evaluate(equations.zero() + 3, estimate=True)
 
     coarse, fine, finest = map(march_with, (16, 32, 64))
     gap = float(fine.value - coarse.value)
@@ -224,7 +226,7 @@ def test_a_stored_state_goes_on_to_the_same_numbers(tmp_path):
     whole, resumed = run(), run()
     assert not whole.snapshot().converged
     whole.step(), whole.step()
-    assert whole.phases[-1] == "marching: coarse mesh on 24 × 24 points"
+    assert whole.phases[-1] == "marching: approach on 24 × 24 points"
     assert whole.snapshot().x.shape[1:] == (48, 48)
     assert whole.snapshot().error_estimate == math.inf
     torch.save(whole.state_dict(), tmp_path / "state")

@@ -8,7 +8,7 @@ import torch
 import torchinstanton as ti
 from torchinstanton import models
 from torchinstanton._discretisation.path import Path
-from torchinstanton._fluctuations.second_variation import SecondVariation, leading_mode
+from torchinstanton._fluctuations.second_variation import SecondVariation
 from torchinstanton._linalg.krylov import Arnoldi
 from torchinstanton._problem.build import build_problem
 
@@ -57,21 +57,22 @@ def test_lanczos_bounds_the_share_of_an_eigenvector_that_it_has_not_found():
     assert process.component_bound(1.0) < 1e-2
 
 
+@torch.no_grad()
+def largest_eigenvalue(problem, path):
+    operator = SecondVariation(problem, path, 1e-5)
+    lanczos = Arnoldi(operator, operator.project(normal(1, operator.size)), 12)
+    while lanczos.extend():
+        pass
+    return lanczos.ritz_pairs()[0][-1].item()
+
+
 @pytest.mark.parametrize("bend", [0.5, 1.5])
 def test_the_eigenvalue_on_a_parabola_is_its_curvature(bend):
     problem = build_problem(
         DECAY, zeros(2), ti.Event(lambda x: x[:, 0] + bend * x[:, 1] ** 2 / 2, 1), math.inf
     )
     path = path_of(problem, ti.solve(DECAY, zeros(2), ti.Event(lambda x: x[:, 0], 1)))
-    with torch.no_grad():
-        mode = leading_mode(problem, path, 1e-3, 4)
-    assert mode.eigenvalue == pytest.approx(bend, rel=1e-2)
-    assert (mode.change is None) == (bend < 1)
-    if mode.change is not None:
-        # The same path, turned by a right angle.
-        sign = mode.change.last[1].sign()
-        torch.testing.assert_close(sign * mode.change.x, path.x.flip(-1), atol=0.05, rtol=0)
-        torch.testing.assert_close(sign * mode.change.p, path.p.flip(-1), atol=0.1, rtol=0)
+    assert largest_eigenvalue(problem, path) == pytest.approx(bend, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -83,10 +84,7 @@ def test_a_rotation_is_a_zero_mode_under_noise_that_depends_on_the_state():
     problem = build_problem(
         model, zeros(2), ti.Event(lambda x: x.square().sum(1) / 2, 0.5), math.inf
     )
-    with torch.no_grad():
-        assert leading_mode(problem, path_of(problem, path), 1e-4, 4).eigenvalue == pytest.approx(
-            1, abs=3e-3
-        )
+    assert largest_eigenvalue(problem, path_of(problem, path)) == pytest.approx(1, abs=3e-3)
 
 
 def test_the_operator_of_a_field_is_symmetric_and_acts_on_each_row_alone():

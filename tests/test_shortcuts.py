@@ -7,6 +7,10 @@ import pytest
 import torch
 
 import torchinstanton as ti
+from torchinstanton._discretisation import modes
+from torchinstanton._discretisation.term import Term
+from torchinstanton._fluctuations.second_variation import SecondVariation
+from torchinstanton._linalg.krylov import Arnoldi
 from torchinstanton._solve import begin
 from torchinstanton._solvers.forward_backward import (
     acceleration,
@@ -56,16 +60,14 @@ def watched_solve(model, start, end, **options):
 
 
 def without_shortcuts(model, start, end):
-    """Has no coarse grid, unaccelerated step or quick test for a minimum."""
-    full_tests, full = [], stability.leading_mode
+    """Has no coarse grid, tape, unaccelerated step or clearing of rounding errors."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(level, "coarsen", lambda *_: None)
+        patch.setattr(Term, "taped", lambda self, _: self)
         patch.setattr(acceleration, "_NEAR", 0.0)
-        patch.setattr(stability, "eigenvalue_of_the_map", lambda *_: math.inf)
-        patch.setattr(stability, "leading_mode", lambda *a: full_tests.append(a) or full(*a))
+        patch.setattr(modes, "_FAINT", 0.0)
         result, sizes = watched_solve(model, start, end)
     assert sizes == {len(start)}
-    assert full_tests
     return result
 
 
@@ -136,24 +138,34 @@ def test_the_quick_test_finds_real_eigenvalues_and_passes_over_complex_ones(larg
     matrix = values.diag() + torch.randn(size, size, dtype=torch.float64).tril(-1) / size
     matrix[-2:, -2:] = torch.tensor([[1.4, -1.0], [1.0, 1.4]])
     start = torch.randn(1, size, dtype=torch.float64).sign()
-    found = stability.largest_real_eigenvalue(lambda v: v @ matrix.T, start, 1 / (8 * size**0.5))
+    found, _ = stability.largest_real_eigenpair(
+        lambda v: v @ matrix.T, start, 1 / (8 * size**0.5), 1.0
+    )
     assert found == pytest.approx(largest, rel=0.01) or max(found, largest) < 0.9
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("varying", [False, True], ids=["additive", "a(x)"])
 @pytest.mark.parametrize(("value", "is_minimum"), [(0.02, False), (1.0, False), (None, True)])
-def test_the_quick_test_agrees_with_the_full_one(value, is_minimum, monkeypatch):
+def test_the_quick_test_agrees_with_the_second_variation(value, is_minimum, varying, monkeypatch):
     """A uniform rise is a saddle for the mean of u³, and a minimum for the mean of u."""
     verdicts = []
 
-    def both(equations, modes, multiplier):
-        mode = stability.leading_mode(equations.problem, equations.path(modes, multiplier))
-        verdicts.append((quick(equations, modes, multiplier) < 1, mode.eigenvalue < 1))
-        return 0.0
+    def both(equations, iterate, multiplier, limit):
+        operator = SecondVariation(equations.problem, equations.path(iterate, multiplier), 1e-3)
+        lanczos = Arnoldi(operator, torch.randn(1, operator.size, dtype=torch.float64), 15)
+        while lanczos.extend():
+            pass
+        eigenvalues = quick(equations, iterate, multiplier, limit)[0], lanczos.ritz_pairs()[0][-1]
+        verdicts.append(tuple(eigenvalue < 1 for eigenvalue in eigenvalues))
+        return 0.0, iterate
 
-    quick = stability.eigenvalue_of_the_map
-    monkeypatch.setattr(stability, "eigenvalue_of_the_map", both)
+    quick = stability.leading_mode
+    monkeypatch.setattr(stability, "leading_mode", both)
     end = (lambda u: (u**3).mean(1), value) if value else (lambda u: u.mean(1), 1.0)
     model, start, end = posed(lambda u: linear(u) - u**3 / 10, 64, *end)
+    if varying:
+        model = ti.Model(model, diffusion=lambda u: 1 + u / 5, grid=model.grid)
     uniform = torch.linspace(0, 1, 2, dtype=torch.float64)[:, None].expand(2, 64)
     guess = ti.solve(model, start, ti.Event(lambda u: u.mean(1), (value or 1.0) ** (1 / 3)))
     ti.solve(model, start, end, guess=guess if value else uniform, tol=1e-2)

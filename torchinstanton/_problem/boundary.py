@@ -87,6 +87,15 @@ class Boundary(ABC):
         """Returns the multiplier λ, if the observable responds as value + λ·susceptibility."""
         return torch.full_like(value, self.gain)
 
+    def action_error(self, residual: float, distance: float) -> float:
+        """Returns the relative error of the action of noise that is not quite that of a minimum.
+
+        Let the noise w be off by d, and the gradient be r, both relative to |w|. What is minimised
+        then errs by ⟨r, d⟩ times the action ½|w|². Under a cost that is the sum with the cost, and
+        the action alone errs to first order, by 2⟨w, d⟩.
+        """
+        return 2 * distance if self.gain else residual * distance
+
     def aim(self, x: Tensor, respond: Response, random: Tensor) -> Tensor:
         """Returns an outward momentum that about meets the condition in linear response.
 

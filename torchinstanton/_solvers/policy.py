@@ -26,7 +26,7 @@ _MOST_CONDITION, _FORCED_MODES = 3.0, 0.9
 _LARGE_STATE = 2**15
 # A march costs about ten passes over the whole path, but their number grows with the nonlinearity.
 # The two solvers break even where the continuation takes this many.
-_BREAK_EVEN = 80
+_BREAK_EVEN = 140
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Policy(Method[PolicyState]):
 
     default_iterations = 5000
     general = True
-    state_version = 4
+    state_version = 5
 
     @abstractmethod
     def solvers(self, problem: Problem) -> list[Method[Any]]:

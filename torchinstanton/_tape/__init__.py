@@ -38,7 +38,7 @@ def _program(operations: list[Operation], inputs: list[Value], outputs: list[Val
     """Returns a Python function with one line for each operation."""
     names, constants = {value: f"v{i}" for i, value in enumerate(inputs)}, dict[str, Any]()
     last_use = {value: operation for operation in operations for value in operation.inputs}
-    lines = [f"def program({', '.join(names.values())}):"]
+    lines = [f"def program({', '.join(names.values())}):", "batch = v0.shape[0]"]
 
     def text(item: Any) -> str:
         if isinstance(item, list | tuple):
@@ -46,7 +46,7 @@ def _program(operations: list[Operation], inputs: list[Value], outputs: list[Val
         if isinstance(item, Value) and item in names:
             return names[item]
         if isinstance(item, PerRow):
-            return f"{item.count} * v0.shape[0]"
+            return f"{item.count} * batch"
         name = f"c{len(constants)}"
         constants[name] = item.sample.detach() if isinstance(item, Value) else item
         return name

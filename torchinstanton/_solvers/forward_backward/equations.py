@@ -47,7 +47,11 @@ class Equations:
         self._fixed_tangent = self._tangent(self.blank) if affine else None
 
     def image(
-        self, modes: Tensor, multiplier: float, strength: float, keep_symmetry: bool = False
+        self,
+        modes: Tensor,
+        multiplier: Tensor | float,
+        strength: float,
+        keep_symmetry: bool = False,
     ) -> tuple[Tensor, ...]:
         """Returns the next iterate, its multiplier and its susceptibility.
 
@@ -55,7 +59,7 @@ class Equations:
             keep_symmetry: Whether to take the forcing `without_rounding`.
         """
         y, q = modes.unbind()
-        drift, force = self._nonlinear_terms(y, q, multiplier or 1.0, strength)
+        drift, force = self._nonlinear_terms(y, q, multiplier, strength)
         slope, intercept = self._fixed_tangent or self._tangent(y)
         q = self.propagator.backward(force, slope)
         forcing, (first, spread) = self.forcing(q, y), self._start(q)
@@ -108,7 +112,7 @@ class Equations:
         return torch.stack([y, self.basis.to_modes(path.p / (path.multiplier or 1.0), dual=True)])
 
     def _nonlinear_terms(
-        self, y: Tensor, q: Tensor, multiplier: float, strength: float
+        self, y: Tensor, q: Tensor, multiplier: Tensor | float, strength: float
     ) -> tuple[Tensor, Tensor]:
         """Returns the modes of s·N and s·G."""
         if not strength:
@@ -117,7 +121,7 @@ class Equations:
         def part(t: Tensor, y: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
             term = self.term.taped(len(y))
             drift, _, *remembered = term.evaluate(y, t, self.modes.forced(q), remember=True)
-            force = term.transpose(remembered, torch.full_like(t, multiplier), q)
+            force = term.transpose(remembered, torch.ones_like(t) * multiplier, q)
             return (drift, force) if strength == 1 else (strength * drift, strength * force)
 
         rows = self.problem.space.chunked(part, self._times, y.flatten(0, 1), q.flatten(0, 1))

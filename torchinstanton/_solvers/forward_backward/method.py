@@ -100,7 +100,9 @@ class ForwardBackward(Method[State]):
 
     def step(self, problem: Problem, tol: float, state: State) -> Progress:
         equations, phase = state.level.equations(problem), f"forward-backward: {state.phase}"
-        image, *scalars = equations.image(state.modes, state.multiplier, state.strength, True)
+        image, *scalars = equations.image(
+            state.modes, state.multiplier or 1.0, state.strength, True
+        )
         difference = state.acceleration.difference(state.modes, image, equations.mesh.weights)
         square, multiplier, response = torch.stack([difference @ difference, *scalars]).tolist()
         action, residual = multiplier * multiplier * response / 2, math.sqrt(square)
@@ -138,9 +140,10 @@ class ForwardBackward(Method[State]):
             state.restart(state.continuation.advance(state.modes, predicted))
             return _RUNNING
         equations, rough = level.equations(problem), control.accuracy >= ROUGH
-        if pushed := state.stability.test(equations, state.modes, state.multiplier, rough):
-            state.hand_over(problem, pushed)
-            return "stalled", "The path that it leads to is a saddle of the action."
+        pushed = state.stability.test(equations, state.modes, state.multiplier, rough)
+        if pushed is not None:
+            state.hand_over(problem, equations.path(pushed, state.multiplier))
+            return "stalled", "The path that it leads to may be a saddle of the action."
         state.continuation = None
         return self._review(problem, tol, state)
 

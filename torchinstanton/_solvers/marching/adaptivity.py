@@ -23,8 +23,7 @@ from ..._discretisation.mesh import graded, lengthened, split
 from ..._discretisation.modes import Modes
 from ..._linalg.real import as_real
 from ..._record import Record
-from .descent import Iterate
-from .equations import Evaluation
+from .descent import Descent
 from .runge_kutta import Marched, RungeKutta
 from .steps import FEWEST_STEPS, POINTS, Steps
 
@@ -84,12 +83,10 @@ def first_mesh(modes: Modes, span: float) -> tuple[Tensor, list[int]]:
     return edges.flip(0), [FEWEST_STEPS] * (len(edges) - 1)
 
 
-def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
-    """Returns the errors of an iterate that was evaluated with its local errors.
-
-    Args:
-        response: The relative change of the unknown for one of the gain.
-    """
+def review(equations: RungeKutta, descent: Descent) -> Review:
+    """Returns the errors of the accepted iterate, which was evaluated with its local errors."""
+    iterate = descent.iterate
+    assert iterate is not None
     at, modes, mesh, problem = iterate.at, equations.modes, equations.mesh, equations.problem
     assert isinstance(at, Marched)
     assert at.errors is not None
@@ -118,7 +115,8 @@ def review(equations: RungeKutta, iterate: Iterate, response: float) -> Review:
     horizon = float((squares[1] * mesh.weights.flatten() * early).sum())
     if problem.end.constrained:
         return Review(steps, forcing, horizon, _LEFT_OF_EVENT, 1.0, 16 / 15 * float(changes.sum()))
-    return Review(steps, forcing, horizon, 1.0, _LEFT_OF_COST * max(response, 1), 0.0)
+    factor = _LEFT_OF_COST * max(descent.response(equations), 1)
+    return Review(steps, forcing, horizon, 1.0, factor, 0.0)
 
 
 def refined(
@@ -148,32 +146,34 @@ def refined(
     return edges, counts
 
 
-def stable_counts(equations: RungeKutta, at: Evaluation) -> Tensor:
+def stable_counts(equations: RungeKutta, x: Tensor, unknown: Tensor) -> list[int]:
     """Returns the steps that each interval needs so that no perturbation of the path grows fast.
 
     A symmetric path does not excite all modes, so its errors do not show that they are unstable.
     Rounding errors and the test for a minimum do excite them. The growth is found by power
     iteration with a somewhat longer step, and with the Jacobian frozen late in the interval.
+
+    Args:
+        x: The states at `equations.late_times`, less the origin.
     """
     steps, modes = equations.steps, equations.modes
-    late = slice(POINTS - 1, None, POINTS)
-    counts, space = at.t.new_tensor(steps.counts), equations.problem.space
+    counts, space = x.new_tensor(steps.counts), equations.problem.space
 
-    def growth(h: Tensor, t: Tensor, p: Tensor, y: Tensor) -> tuple[Tensor]:
-        term = steps.term.taped(len(y))
-        graph = term.remember(y.to(modes.zero), t, p)
+    def growth(h: Tensor, t: Tensor, p: Tensor, x: Tensor) -> tuple[Tensor]:
+        term = steps.term.taped(len(x))
+        graph = term.remember(modes.basis.to_modes(x), t, p)
         weights = [weight.conj_physical() for weight in steps.tabulate(h)]
-        q = modes.basis.to_modes(space.random(len(y), space.size), True)
+        q = modes.basis.to_modes(space.random(len(x), space.size), True)
         for _ in range(_POWER_ITERATIONS):
             q = q / as_real(q).norm(dim=1, keepdim=True).clamp(min=1e-300)
             q = KROGSTAD.adjoint_step(weights, q, lambda _, q: term.transpose(graph, 0 * t, q))
         return (as_real(q).norm(dim=1),)
 
-    h, p = _MARGIN * steps.mesh.widths / counts, equations.split(at.unknown[None])[0][0]
-    (factors,) = space.chunked(growth, h, equations.times[late], p[late], at.y[1:-1][late])
+    h, p = _MARGIN * steps.mesh.widths / counts, equations.split(unknown[None])[0][0]
+    (factors,) = space.chunked(growth, h, equations.late_times, p[POINTS - 1 :: POINTS], x)
     # Beyond its limit, a step of fourth order amplifies like the fourth power of its length.
     more = (_MARGIN * factors.nan_to_num(math.inf) ** (1 / 4)).clamp(max=_MOST_GROWTH)
-    return torch.where(factors > _UNSTABLE, (counts * more).ceil(), counts)
+    return torch.where(factors > _UNSTABLE, (counts * more).ceil(), counts).long().tolist()
 
 
 def stabilised(steps: Steps, unstable: int) -> tuple[Tensor, list[int]]:

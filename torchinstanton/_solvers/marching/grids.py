@@ -21,7 +21,7 @@ _SMALLEST = 2**9
 
 
 class Grids:
-    """Level k has 1/2ᵏ of the points on each axis."""
+    """The problem with its points on each axis halved so many times."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -30,46 +30,46 @@ class Grids:
         self._latest: RungeKutta | None = None
 
     def coarsest(self) -> int:
-        grid, level = self.problem.space.grid, 0
-        while grid and self.problem.space.size >= _SMALLEST << len(grid.points) * (level + 1):
-            if (term := self._coarsened(level + 1)) is None:
+        grid, halvings = self.problem.space.grid, 0
+        while grid and self.problem.space.size >= _SMALLEST << len(grid.points) * (halvings + 1):
+            if (term := self._coarsened(halvings + 1)) is None:
                 break
-            level += 1
-            self._terms[level] = term
-        return level
+            halvings += 1
+            self._terms[halvings] = term
+        return halvings
 
-    def term(self, level: int) -> Term:
-        if level not in self._terms:
-            term = self._coarsened(level)
+    def term(self, halvings: int) -> Term:
+        if halvings not in self._terms:
+            term = self._coarsened(halvings)
             assert term is not None
-            self._terms[level] = term
-        return self._terms[level]
+            self._terms[halvings] = term
+        return self._terms[halvings]
 
-    def equations(self, level: int, edges: Tensor, counts: list[int]) -> RungeKutta:
-        latest, term = self._latest, self.term(level)
+    def equations(self, halvings: int, edges: Tensor, counts: list[int]) -> RungeKutta:
+        latest, term = self._latest, self.term(halvings)
         if not (latest and latest.steps.term is term and latest.mesh.edges is edges):
             self._latest = latest = RungeKutta(Steps(term, edges, counts))
         return latest
 
-    def translations(self, level: int) -> Translations | None:
-        if level not in self._translations:
-            self._translations[level] = translations(self.term(level).modes.problem)
-        return self._translations[level]
+    def translations(self, halvings: int) -> Translations | None:
+        if halvings not in self._translations:
+            self._translations[halvings] = translations(self.term(halvings).modes.problem)
+        return self._translations[halvings]
 
-    def points(self, level: int) -> tuple[int, ...]:
-        grid = self.term(level).modes.problem.space.grid
+    def points(self, halvings: int) -> tuple[int, ...]:
+        grid = self.term(halvings).modes.problem.space.grid
         return grid.points if grid else ()
 
     def moved(self, rows: Tensor, source: int, target: int, dual: bool = False) -> Tensor:
-        """Returns flat states, or momenta if `dual`, on another level."""
+        """Returns flat states, or momenta if `dual`, on another grid."""
         if source == target:
             return rows
         transfer = Transfer(self.points(min(source, target)), self.points(max(source, target)))
         return (transfer.prolong if source > target else transfer.restrict)(rows, dual)
 
-    def needed(self, level: int, iterate: Iterate, error: float) -> float:
-        """Returns the share of a level's points on an axis that this error of the action needs."""
-        modes, at = self.term(level).modes, iterate.at
+    def needed(self, halvings: int, iterate: Iterate, error: float) -> float:
+        """Returns the share of a grid's points on an axis that this error of the action needs."""
+        modes, at = self.term(halvings).modes, iterate.at
         late = slice(len(at.y) // 2, None, max(len(at.y) // 12, 1))
         y, g = (
             torch.cat([rows[late], rows[-1:]]).to(modes.zero) for rows in (at.y, at.adjoints[0])
@@ -77,9 +77,9 @@ class Grids:
         x, p = modes.basis.from_modes(y), modes.basis.from_modes(g, True)
         return share_needed(modes.problem.space, x, p, error)
 
-    def _coarsened(self, level: int) -> Term | None:
-        """Returns the term on a level, if the unknown means the same there."""
-        if (found := coarsen(self.problem, 2.0**level)) is None:
+    def _coarsened(self, halvings: int) -> Term | None:
+        """Returns the term on a coarse grid, if the unknown means the same there."""
+        if (found := coarsen(self.problem, 2.0**halvings)) is None:
             return None
         (coarse, transfer), fine = found, self._terms[0].modes
         term, p = _term(coarse), coarse.space.random(coarse.space.size)

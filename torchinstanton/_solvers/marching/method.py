@@ -1,11 +1,13 @@
 """`Marching`: the forcing is the unknown, and the state equation is integrated outright.
 
 An iteration marches x forward and its adjoint backward (`runge_kutta`), and takes a quasi-Newton
-step (`descent`). A solve goes through three phases:
+step (`descent`). A solve goes through four phases, whose decisions are in `phases`:
 
-1. "coarse mesh": it converges roughly, on the coarsest grid and mesh that can follow the path.
-2. "test for a minimum": at a saddle of the action it is pushed off, and goes back to 1.
-3. "refinement": the mesh is refined until the error in time is within the tolerance (`adaptivity`).
+1. "approach": it takes long steps on the coarsest grid and mesh that can follow the path. A
+   homogeneous field is moved to its best place after each march (`translation`).
+2. "coarse mesh": it converges roughly there.
+3. "test for a minimum": at a saddle of the action it is pushed off, and goes back to 1.
+4. "refinement": the mesh is refined until the error in time is within the tolerance (`adaptivity`).
    Then the grid is refined in stages, up to the user's.
 
 The quasi-Newton pairs move along to each finer mesh and grid, which then needs few iterations.
@@ -14,7 +16,7 @@ After a blow-up the forcing is cut back, and if that is not enough the time step
 failure on a coarse grid leads to the next finer one, and only one on the user's grid is final. The
 solve has converged on that grid once the errors of the mesh and of the iteration are within their
 shares of the tolerance, and an event's level is met. Unlike `ErrorControl`, it relies on its local
-estimates, and does not solve again on a finer mesh. `phases` makes all these decisions.
+estimates, and does not solve again on a finer mesh.
 """
 
 import math
@@ -27,22 +29,16 @@ from ..._discretisation.mesh import Mesh
 from ..._discretisation.path import Path
 from ..._problem.problem import Problem
 from ..method import Guess, Method, Progress, Solution
-from . import adaptivity
+from . import adaptivity, phases
 from .descent import Descent
 from .grids import Grids
 from .guess import refusal, timed
-from .phases import (
-    TEST,
-    MarchingState,
-    corrected_action,
-    iterate_once,
-    leave_saddle,
-    peak_bytes,
-    relative_error,
-)
 from .runge_kutta import Marched
+from .state import TEST, MarchingState, peak_bytes
 from .steps import POINTS
 
+# A guess may shorten the first steps in so many rounds, each by up to a factor of 4.
+_STABILISATIONS = 3
 # The nodes that a large field usually ends with. Each finer grid is checked with their true number.
 _USUAL_NODES = 30
 
@@ -56,6 +52,7 @@ class Marching(Method[MarchingState]):
     """
 
     default_iterations = 2000
+    state_version = 2
 
     def __repr__(self) -> str:
         return "Marching()"
@@ -68,66 +65,69 @@ class Marching(Method[MarchingState]):
 
     def init(self, problem: Problem, tol: float, guess: Guess | None) -> MarchingState:
         grids = Grids(problem)
-        level, path = grids.coarsest(), None if guess is None else timed(problem, guess)
-        mesh = adaptivity.first_mesh(grids.term(level).modes, -float(path[0][0]) if path else 0.0)
-        equations = grids.equations(level, *mesh)
-        unknown = equations.zero()
-        if path:
-            t, _, p = path
-            p = interpolate(t, p, times := torch.cat([t[:1], equations.times]), 3)
-            p = grids.moved(p * (times >= t[0])[:, None], 0, level, dual=True)
-            modes = equations.modes.basis.to_modes(p, True)
-            forced = equations.modes.without_rounding(equations.modes.forced(modes[1:]))
-            unknown = equations.responses(forced[None], modes[:1])[0]
-        state = MarchingState(*mesh, level, Descent.begin(unknown), level)
+        halvings, path = grids.coarsest(), None if guess is None else timed(problem, guess)
+        span = -float(path[0][0]) if path else 0.0
+        mesh = adaptivity.first_mesh(grids.term(halvings).modes, span)
+        unknown = grids.equations(halvings, *mesh).zero()
+        state = MarchingState(*mesh, Descent.begin(unknown), halvings, halvings)
         state.grids = grids
+        if path:
+            _follow(state, *path)
         return state
 
     def step(self, problem: Problem, tol: float, state: MarchingState) -> Progress:
-        phase, grids = f"marching: {state.phase}", _grids(problem, state)
-        equations = grids.equations(state.level, state.edges, state.counts)
-        if state.level:
-            phase += f" on {' × '.join(map(str, grids.points(state.level)))} points"
-        status, detail = "running", ""
-        if state.phase == TEST:
-            status = leave_saddle(state, equations, tol)
-        else:
-            status = iterate_once(state, grids, equations, tol)
-        iterate, nodes = state.descent.iterate, equations.mesh.node_count
+        state.bind(problem)
+        phase, nodes = f"marching: {state.phase}", state.equations.mesh.node_count
+        if state.halvings:
+            phase += f" on {' × '.join(map(str, state.grids.points(state.halvings)))} points"
+        status = (phases.test_for_minimum if state.phase == TEST else phases.iterate)(state, tol)
+        iterate, detail = state.descent.iterate, ""
         if status == "unresolved":
             detail = f"It has {sum(state.counts)} steps over a time of {-state.edges[0]:.3g}."
         if iterate is None:
             return Progress(0.0, 1.0, nodes, phase, status, detail)
-        error = relative_error(problem, state, iterate)
-        return Progress(
-            corrected_action(state, iterate), iterate.residual, nodes, phase, status, detail, error
-        )
+        action, error = state.action(iterate), state.error(iterate)
+        return Progress(action, iterate.residual, nodes, phase, status, detail, error)
 
     def finish(self, problem: Problem, state: MarchingState) -> Solution:
-        iterate, grids = state.descent.iterate, _grids(problem, state)
+        state.bind(problem)
+        iterate, grids = state.descent.iterate, state.grids
         if iterate is None:
             x = problem.origin.repeat(len(state.counts), POINTS, 1)
             ends, p = (problem.origin,) * 2, torch.zeros_like(x)
             return Solution.of(Path(state.edges, x, p), ends, (p[0, 0],) * 2, 0.0, math.inf)
-        at, level = iterate.at, state.iterate_level
+        at, halvings = iterate.at, state.iterate_halvings
         assert isinstance(at, Marched)
-        modes = grids.term(level).modes
+        modes = grids.term(halvings).modes
 
         def physical(y: Tensor, adjoints: Tensor) -> tuple[Tensor, Tensor]:
             y, adjoints = y.to(modes.zero), adjoints.to(modes.zero)
             p = modes.basis.from_modes(iterate.momentum(adjoints.transpose(0, 1)), True)
-            x = problem.origin + grids.moved(modes.basis.from_modes(y), level, 0)
-            return x, grids.moved(p, level, 0, dual=True)
+            x = problem.origin + grids.moved(modes.basis.from_modes(y), halvings, 0)
+            return x, grids.moved(p, halvings, 0, dual=True)
 
         x, p = problem.space.chunked(physical, at.y, at.adjoints.transpose(0, 1))
         weights = torch.nn.functional.pad(Mesh(at.edges, POINTS).weights.flatten(), (1, 1))
-        action, error = corrected_action(state, iterate), relative_error(problem, state, iterate)
+        action, error = state.action(iterate), state.error(iterate)
         return Solution(
             x, p, at.t.clone(), weights, action, iterate.multiplier, error, edges=at.edges
         )
 
 
-def _grids(problem: Problem, state: MarchingState) -> Grids:
-    if state.grids is None or state.grids.problem is not problem:
-        state.grids = Grids(problem)
-    return state.grids
+def _follow(state: MarchingState, t: Tensor, x: Tensor, p: Tensor) -> None:
+    """Starts from the momentum of a guess, with steps that are stable along its states."""
+    grids, halvings = state.grids, state.halvings
+    for _ in range(_STABILISATIONS):
+        equations, modes = state.equations, state.equations.modes
+        times = torch.cat([t[:1], equations.times])
+        momenta = interpolate(t, p, times, 3) * (times >= t[0])[:, None]
+        momenta = modes.basis.to_modes(grids.moved(momenta, 0, halvings, dual=True), True)
+        forced = modes.without_rounding(modes.forced(momenta[1:]))
+        state.descent = Descent.begin(equations.responses(forced[None], momenta[:1])[0])
+        shifts = interpolate(t, x, equations.late_times) - grids.problem.origin
+        counts = adaptivity.stable_counts(
+            equations, grids.moved(shifts, 0, halvings), state.descent.trial
+        )
+        if counts == state.counts:
+            return
+        state.to_mesh(*adaptivity.divided(state.edges, state.edges.new_tensor(counts)))

@@ -57,12 +57,14 @@ class RungeKutta(Equations):
     """The equations on some `steps`.
 
     Attributes:
+        late_times: The last Gauss point of each interval.
         unstable: The step at which the last march that blew up began to do so.
     """
 
     def __init__(self, steps: Steps) -> None:
         super().__init__(steps.term.modes, steps.mesh.times.flatten())
         self.steps, self.mesh, self.unstable = steps, steps.mesh, 0
+        self.late_times = self.mesh.times[:, -1].contiguous()
         first, last = self.mesh.edges[:1], self.mesh.edges[-1:]
         self._nodes = torch.cat([first, self.times, last])
         self._stencils = stencils(torch.cat([steps.t[:, 0], last]), self._nodes, _DEGREE)

@@ -2,10 +2,10 @@
 
 A sharp front must arrive where the observable is. A small change of the forcing moves it by more
 than its width, so the Lagrangian has a narrow, curved valley, which takes a quasi-Newton iteration
-three times as many steps to follow. But if the dynamics is homogeneous, a translation of the forcing
-translates the path and costs nothing. So after each forward march the whole path is moved by the a
-that best serves the end, as in the variable projection of Golub and Pereyra, SIAM J. Numer. Anal. 10
-(1973) 413. With the modes y of the last state and q of the end's momentum, a maximises
+three times as many steps to follow. But if the dynamics is homogeneous, a translation of the
+forcing translates the path and costs nothing. So after each forward march the whole path is moved
+by the a that best serves the end, as in the variable projection of Golub and Pereyra, SIAM J.
+Numer. Anal. 10 (1973) 413. With the modes y of the last state and q of its momentum, a maximises
 
     Re Σₖ cₖ exp(i k·a),   cₖ = conj(qₖ) yₖ.
 
