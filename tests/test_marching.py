@@ -100,10 +100,8 @@ def test_the_path_is_the_exact_one_at_gauss_points():
     assert x[-1] == pytest.approx(1, abs=1e-5)
     assert result.multiplier == pytest.approx(4, rel=2e-4)
     assert result.action_density @ result._weights == pytest.approx(1.5, rel=2e-4)
-    assert result.phases == tuple(
-        f"marching: {phase}"
-        for phase in ("approach", "coarse mesh", "test for a minimum", "refinement")
-    )
+    phases = [phase.removeprefix("marching: ") for phase in result.phases]
+    assert (phases[0], *phases[-2:]) == ("approach", "test for a minimum", "refinement")
 
 
 def marched(model, start, end, counts):

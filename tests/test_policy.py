@@ -43,7 +43,7 @@ def test_a_strong_event_changes_over_early(value, points):
     while not run.phases or run.phases[-1].startswith("forward-backward"):
         run.step()
     assert run.phases[-2] == "forward-backward: continuation, stalled"
-    assert run.iterations < 70
+    assert run.iterations < 100
 
 
 @pytest.mark.slow

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+_SEQUENCES = list, tuple
 # These hand numbers to Python, out of the dispatcher's sight.
 _ESCAPES = {"tolist", "numpy", "__array__", "__dlpack__"}
 
@@ -22,7 +24,7 @@ class Value:
 
     sample: Tensor
 
-    @property
+    @cached_property
     def storage(self) -> int:
         return self.sample.untyped_storage().data_ptr()
 
@@ -46,7 +48,7 @@ class Operation:
     unpacked: bool = False
     pure: bool = True
 
-    @property
+    @cached_property
     def inputs(self) -> list[Value]:
         return [
             leaf for leaf in _leaves([self.args, *self.kwargs.values()]) if isinstance(leaf, Value)
@@ -54,7 +56,7 @@ class Operation:
 
 
 def _leaves(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, _SEQUENCES):
         for branch in tree:
             yield from _leaves(branch)
     else:
@@ -62,7 +64,7 @@ def _leaves(tree: Any) -> Iterator[Any]:
 
 
 def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, _SEQUENCES):
         return [mapped(function, branch) for branch in tree]
     return function(tree)
 
@@ -96,7 +98,7 @@ class Recorder(TorchDispatchMode):
         written = list(_leaves([written, named.get("out", [])]))
         known, output = len(self._values), func(*args, **kwargs)
         results = [self.value(leaf) for leaf in _leaves(output)]
-        unpacked = isinstance(output, list | tuple)
+        unpacked = isinstance(output, _SEQUENCES)
         if written or len(self._values) > known or not isinstance(output, Tensor):
             name = func.overloadpacket.__name__
             self.operations.append(Operation(name, func, given, named, results, written, unpacked))

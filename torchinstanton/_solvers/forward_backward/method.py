@@ -190,7 +190,9 @@ def _has_converged(problem: Problem, state: State) -> bool:
         return residual < (_FINAL_RESIDUAL if state.strength == 1 else _INTERMEDIATE_RESIDUAL)
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.has_failed else 8)
-    allowed = _ITERATION_ROOM * state.control.accuracy
+    # The path that users get must itself be accurate, which the square of its residual hides.
+    last = state.control.phase == CONFIRMING and _is_second_order(problem, state)
+    allowed = state.control.accuracy * (1 if last else _ITERATION_ROOM)
     return residual < floor or _iteration_error(problem, state) < allowed
 
 

@@ -111,12 +111,11 @@ def _roughly(state: MarchingState, iterate: Iterate) -> str:
     counts = state.counts
     if not state.travelled and iterate.norm:
         counts = _stable_counts(state, iterate.at)
-    if iterate.residual < _NEAR:
+    # Far from the solution the horizon says little, and only the steps themselves are judged.
+    if near := iterate.residual < _NEAR:
         state.phase = COARSE
-    review, allowed = replace(state.review, left=1.0, factor=1.0), _COARSE_ERROR
-    if state.phase == APPROACH:
-        # Far from the solution the horizon says little, and only the steps themselves are judged.
-        review, allowed = replace(review, horizon=0.0), _APPROACH_ERROR
+    review = replace(state.review, left=1.0, factor=1.0, horizon=state.review.horizon * near)
+    allowed = _COARSE_ERROR if near else _APPROACH_ERROR
     if not review.error <= allowed:
         return _remesh(
             state, *adaptivity.refined(state.edges, state.counts, review, allowed, counts)
