@@ -57,12 +57,13 @@ class Steps:
         def each(values: Tensor, count: int) -> tuple[Tensor, ...]:
             return values[first : first + count, None].unbind()
 
-        y, results = rows[:1], []
-        weights = zip(*(each(weight, len(rows) - 1) for weight in self.weights), strict=True)
-        terms = map(partial(self.slope, term), *(each(values, len(rows)) for values in self.nodes))
-        kicks = repeat(None) if self.kicks is None else each(self.kicks, len(rows) - 1)
-        for own, ends, kick in zip(weights, pairwise(terms), kicks, strict=False):
-            results.append(y := self.tableau.step(own, y, _at_ends(ends), kick))
+        y, results, count = rows[:1], [], len(rows) - 1
+        with term.lightweight():
+            weights = zip(*(each(weight, count) for weight in self.weights), strict=True)
+            terms = map(partial(self.slope, term), *(each(v, count + 1) for v in self.nodes))
+            kicks = repeat(None) if self.kicks is None else each(self.kicks, count)
+            for own, ends, kick in zip(weights, pairwise(terms), kicks, strict=False):
+                results.append(y := self.tableau.step(own, y, _at_ends(ends), kick))
         torch.cat(results, out=rows[1:])
 
     def relax(
