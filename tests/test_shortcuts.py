@@ -14,7 +14,7 @@ from torchinstanton._linalg.krylov import Arnoldi
 from torchinstanton._solve import begin
 from torchinstanton._solvers.forward_backward import (
     acceleration,
-    level,
+    discretisation,
     stability,
 )
 from torchinstanton.models import Burgers
@@ -62,7 +62,7 @@ def watched_solve(model, start, end, **options):
 def without_shortcuts(model, start, end):
     """Has no coarse grid, tape, unaccelerated step or clearing of rounding errors."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(level, "coarsen", lambda *_: None)
+        patch.setattr(discretisation, "coarsen", lambda *_: None)
         patch.setattr(Term, "taped", lambda self, _: self)
         patch.setattr(acceleration, "_NEAR", 0.0)
         patch.setattr(modes, "_FAINT", 0.0)

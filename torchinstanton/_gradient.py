@@ -1,8 +1,8 @@
 """The derivative of the action, from the converged path and only when it is asked for.
 
 The path makes ∫ p·ẋ − H dt stationary, so for an `Event` or a `Point` only the explicit
-dependence on a parameter θ counts. With a `Cost`, that gives the derivative of W = S + gain·f
-instead, and S = W − gain·∂W/∂gain needs more solves, at nearby gains.
+dependence on a parameter θ counts. With a `Cost`, that gives the derivative of W = S + tilt·f
+instead, and S = W − tilt·∂W/∂tilt needs more solves, at nearby tilts.
 """
 
 import math
@@ -21,11 +21,11 @@ from ._run import Run
 from ._solvers.method import Guess, Method, Solution
 from ._sources import flat_gradient, outside_tensors, split_like
 
-# Pairs of steps in the gain, in the order of trial. The first pair whose estimates agree to the
+# Pairs of steps in the tilt, in the order of trial. The first pair whose estimates agree to the
 # first share is taken, and a best agreement beyond the second gives a warning.
 _GAIN_STEPS = (0.01, 0.04), (0.0025, 0.01), (0.04, 0.16)
 _AGREEMENT, _DOUBT = 2e-3, 3e-2
-# The budget of a solve at a nearby gain, which starts from the converged path.
+# The budget of a solve at a nearby tilt, which starts from the converged path.
 _WARM_ITERATIONS = 500
 
 
@@ -110,7 +110,7 @@ class Sensitivity:
         return torch.cat([part.flatten() for part in parts])
 
     def _with_moving_end(self, end: TerminalCost, sources: tuple[Tensor, ...]) -> Tensor:
-        """G − ∂G/∂gain, where G = ∂W/∂θ, from the two neighbouring steps that agree best.
+        """G − ∂G/∂tilt, where G = ∂W/∂θ, from the two neighbouring steps that agree best.
 
         Small steps amplify the errors of the paths, which are large if the drift has kinks.
         Large steps miss the curvature of G.
@@ -149,12 +149,12 @@ class Sensitivity:
     def _difference(
         self, end: TerminalCost, step: float, sources: tuple[Tensor, ...]
     ) -> tuple[Tensor, Tensor] | None:
-        """G − ∂G/∂gain and G from the gains 1 ± `step`, if both stay on the path's branch."""
+        """G − ∂G/∂tilt and G from the tilts 1 ± `step`, if both stay on the path's branch."""
         problem, old = self.problem, self.solution
         actions, gradients = [], []
-        for gain in 1 + step, 1 - step:
-            changed = replace(problem, end=replace(end, gain=gain))
-            guess = Guess(old.x.clone(), gain * old.p, old.t, None, old.edges)
+        for tilt in 1 + step, 1 - step:
+            changed = replace(problem, end=replace(end, tilt=tilt))
+            guess = Guess(old.x.clone(), tilt * old.p, old.t, None, old.edges)
             run = Run(changed, self.method, guess, self.tol, _WARM_ITERATIONS)
             while not run.done:
                 run.step()
@@ -178,7 +178,7 @@ class Sensitivity:
         for *points, weights in zip(*parts, strict=True):
             yield -(dynamics.hamiltonian(*points) @ weights)
         first = int(t[0].isinf())
-        yield problem.start.envelope(x[0], -p[first], problem.start.gain)
+        yield problem.start.envelope(x[0], -p[first], problem.start.tilt)
         if first:
             # The start's term accounts for the shift of the fixed point during an infinitely long
             # first step. The quadrature has counted that too, in the extra weight of node 1.

@@ -49,7 +49,7 @@ _WIDEST_RANGE = 1e15
 _RUNAWAY_FACTOR, _RUNAWAY_MESHES = 1.05, 5
 
 
-class Iterate(NamedTuple):
+class Reached(NamedTuple):
     """What a solver has reached on its mesh.
 
     Attributes:
@@ -112,7 +112,7 @@ class ErrorControl(Record):
         self,
         problem: Problem,
         tol: float,
-        iterate: Iterate,
+        iterate: Reached,
         errors: Errors,
         memory: Callable[[int], float],
     ) -> Verdict:
@@ -141,7 +141,7 @@ class ErrorControl(Record):
         self.retimed = verdict.retime
         return _within_limits(problem, verdict, memory)
 
-    def _confirm(self, problem: Problem, tol: float, iterate: Iterate) -> Verdict | None:
+    def _confirm(self, problem: Problem, tol: float, iterate: Reached) -> Verdict | None:
         """Compares the two meshes. Returns None if the solve must go on."""
         assert self.coarse is not None
         change = abs(iterate.action - self.coarse[0]) / iterate.scale
@@ -160,7 +160,7 @@ class ErrorControl(Record):
             )
         return None
 
-    def _adapt(self, problem: Problem, tol: float, iterate: Iterate, errors: Errors) -> Verdict:
+    def _adapt(self, problem: Problem, tol: float, iterate: Reached, errors: Errors) -> Verdict:
         """Treats the largest errors. The others may change when those are gone."""
         mesh, scale = iterate.mesh, iterate.scale
         intervals = errors.intervals * (self.effectivity / scale)

@@ -22,6 +22,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._problem.hamiltonian import Time
 from .._problem.problem import Problem
 from .path import Path
 
@@ -111,7 +112,7 @@ def _quadrature_errors(problem: Problem, paths: Path, metric: Tensor) -> Tensor:
     roughness = (10 * squares / (seen + 1e-300)).clamp(max=1)
     work = (works @ unit.lobatto_weights).abs()
     work = work.maximum(roughness * (works.abs() @ unit.lobatto_weights) / 3)
-    if problem.end.gain:
+    if problem.end.order == 1:
         # Under a cost only the sum with it is stationary. The action alone also feels how this
         # error changes while the path shifts in time.
         power = (paths.p.square() / metric).sum(-1) + 1e-300
@@ -167,13 +168,14 @@ def _duration_errors(problem: Problem, paths: Path, metric: Tensor | None) -> tu
     if metric is None:
         return torch.zeros_like(mesh.widths), torch.stack([before, 0 * span, span])
     energy = dynamics.hamiltonian(paths.t, paths.x, paths.p) @ mesh.element.weights
-    squares = (dynamics.flow(paths.t, paths.x).square() * metric[:, None, None]).sum(-1)
-    squares = squares @ mesh.element.weights
+    squares = (
+        _drift_squares(problem, paths.t, paths.x, metric[:, None, None]) @ mesh.element.weights
+    )
     speed = (squares + 2 * energy).clamp(min=0).sqrt()
     travelled = (mesh.widths * speed).cumsum(1)
     active_time = (mesh.widths * (travelled >= 1e-2 * travelled[:, -1:])).sum(1)
     first, last = problem.start.nearest(paths.first), problem.end.retract(paths.last)
-    ends = dynamics.flow(0.0, torch.stack([first, last])).square().mul(metric).sum(-1)
+    ends = _drift_squares(problem, 0.0, torch.stack([first, last]), metric)
     # A longer duration lowers the action only at an end where the drift about vanishes. The rate is
     # the action density if the end is a fixed point, and the mean of H if it is merely near one.
     power = torch.stack([at_start, at_end]).where(ends < 1e-6 * squares.amax(1), energy.T[[0, -1]])
@@ -181,3 +183,16 @@ def _duration_errors(problem: Problem, paths: Path, metric: Tensor | None) -> tu
     timings = mesh.widths * (speed - squares.sqrt()).square()
     first_loss = before if problem.duration.stationary else losses[0]
     return timings, torch.stack([first_loss, losses[1], active_time])
+
+
+def _drift_squares(problem: Problem, t: Time, x: Tensor, metric: Tensor) -> Tensor:
+    """Returns |b|² in the metric, which grows where the noise along b is weaker than at first."""
+    drift = problem.dynamics.flow(t, x)
+    squares = (drift.square() * metric).sum(-1)
+    if problem.dynamics.additive:
+        return squares
+    own, first = (
+        (drift * metric * covariance.apply(drift * metric)).sum(-1)
+        for covariance in (problem.dynamics.covariance(t, x), problem.covariance)
+    )
+    return squares * (first / own).nan_to_num(1, 1).clamp(min=1)

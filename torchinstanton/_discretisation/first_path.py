@@ -32,7 +32,7 @@ def first_path(problem: Problem, guess: Guess | None, points: int, ratio: float)
     """
     if guess is None and not problem.end.fixed:
         path = problem.start.past(problem.origin, response_edges(problem, ratio), points)
-        return replace(path, multiplier=problem.end.gain)
+        return replace(path, multiplier=problem.end.tilt)
     if guess is None:
         guess = Guess(torch.stack([problem.origin, problem.end.nearest(problem.origin)]))
     if guess.t is None or guess.p is None:
@@ -50,7 +50,7 @@ def first_path(problem: Problem, guess: Guess | None, points: int, ratio: float)
         bisected = len(edges) % 2 and len(edges) > 5 and guess.confirmed
         if bisected or path.mesh.points != points:
             path = path.on(edges[::2].contiguous() if bisected else edges, points)
-    multiplier = (guess.multiplier or 0.0) if problem.end.constrained else problem.end.gain
+    multiplier = (guess.multiplier or 0.0) if problem.end.constrained else problem.end.tilt
     return replace(_pinned(problem, path), multiplier=multiplier)
 
 

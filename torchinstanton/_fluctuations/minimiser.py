@@ -50,7 +50,7 @@ class Minimiser:
         flat = flat_guess(result, problem.space)
         assert flat.edges is not None
         assert flat.p is not None
-        multiplier = problem.end.gain if flat.multiplier is None else flat.multiplier
+        multiplier = problem.end.tilt if flat.multiplier is None else flat.multiplier
         path = Path.from_nodes(flat.edges, flat.x, flat.p.detach(), multiplier)
         return cls(problem, result, path, flat.x[-1])
 

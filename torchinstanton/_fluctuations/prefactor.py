@@ -154,7 +154,7 @@ def _obstacle(minimiser: Minimiser) -> str:
     problem, path, end = minimiser.problem, minimiser.path, minimiser.problem.end
     t, x, p = (values.flatten(0, 1) for values in (path.t, path.x, path.p))
     origin, stationary = problem.origin, problem.duration.stationary
-    if stationary and _noise_drives_neutral_mode(problem):
+    if stationary and problem.forces_neutral_mode:
         return "neutral"
     if math.isnan(minimiser.family.volume):
         return "family"
@@ -177,12 +177,6 @@ def _obstacle(minimiser: Minimiser) -> str:
     if _has_kink(problem, of_observable, minimiser.last - nudge, minimiser.last + nudge):
         return "observable"
     return ""
-
-
-def _noise_drives_neutral_mode(problem: Problem) -> bool:
-    strength = problem.modal_variances[0]
-    driven = strength > math.sqrt(problem.rounding) * strength.max()
-    return bool((problem.basis.neutral & driven).any())
 
 
 def _has_kink(

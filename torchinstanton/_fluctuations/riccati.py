@@ -66,8 +66,8 @@ class Riccati:
         units = (of_x / of_p).sqrt()
         return replace(self, states=self.states * units, momenta=self.momenta / units)
 
-    def generators(self, t: Tensor, gain: float = 1.0) -> Tensor:
-        """Returns the Jacobians of Hamilton's equations at the times `t`, with Hₓₓ times `gain`."""
+    def generators(self, t: Tensor, scale: float = 1.0) -> Tensor:
+        """Returns the Jacobians of Hamilton's equations at the times `t`, with Hₓₓ times `scale`."""
         dynamics, states, momenta = self.minimiser.problem.dynamics, self.states, self.momenta
 
         def blocks(t: Tensor, x: Tensor, p: Tensor, y: Tensor) -> tuple[Tensor, ...]:
@@ -75,7 +75,7 @@ class Riccati:
             copies = (values.expand_as(y).contiguous() for values in (x, p))
             mixed, second = dynamics.linearise(t.expand(y.shape[:2]), *copies).products(y)
             a = dynamics.covariance(t, x, p).apply(momenta) @ momenta.T
-            return mixed @ momenta.T, gain * second @ states.T, a.expand(len(t), -1, -1)
+            return mixed @ momenta.T, scale * second @ states.T, a.expand(len(t), -1, -1)
 
         y = states.expand(len(t), -1, -1)
         mixed, second, a = dynamics.space.chunked(blocks, t, *self.minimiser.path.at(t), y)
@@ -95,23 +95,23 @@ class Riccati:
             parts.append(chain([exponentials(halves.flatten(0, 1), counting)], counting))
         return chain(parts, counting)
 
-    def from_start(self, edges: Tensor, gain: float) -> Scattering:
+    def from_start(self, edges: Tensor, scale: float) -> Scattering:
         """Returns the map up to the last edge, with the randomness of the start."""
         covariance = self.minimiser.problem.start.covariance.apply(self.momenta) @ self.momenta.T
-        maps = self.propagate(edges, lambda t: self.generators(t, gain), gain != 1)
-        return chain([impulse(covariance), maps], gain != 1)
+        maps = self.propagate(edges, lambda t: self.generators(t, scale), scale != 1)
+        return chain([impulse(covariance), maps], scale != 1)
 
-    def to_end(self, pieces: int, gain: float) -> tuple[float, int]:
+    def to_end(self, pieces: int, scale: float) -> tuple[float, int]:
         """Evaluates the determinant for an event or a cost at the end, as `refined` asks."""
         minimiser, states = self.minimiser, self.states
         end, last, multiplier = minimiser.problem.end, minimiser.last, minimiser.path.multiplier
-        curvature = gain * multiplier * end.curvature(last, states) @ states.T
+        curvature = scale * multiplier * end.curvature(last, states) @ states.T
         zero_modes = minimiser.family.tangents(last - minimiser.problem.origin)
         normals = torch.linalg.pinv(zero_modes @ self.momenta.T).T
         if end.constrained:
             normals = torch.cat([normals, multiplier * end.observe(last)[1][None] @ states.T])
         edges = split(minimiser.coarse_edges(RELAXATION_TIMES), pieces)
-        return closed(self.from_start(edges, gain), curvature, normals)
+        return closed(self.from_start(edges, scale), curvature, normals)
 
 
 def riccati_determinant(minimiser: Minimiser) -> Determinant:
@@ -124,29 +124,29 @@ def refined(
 ) -> Determinant:
     """Halves the steps until the determinant settles, and finds how close it is to vanishing.
 
-    The Riccati equation gives no eigenvalues μ of A. But 1 − gain·A has a negative one for each μ
-    above 1/gain, so counts at a few gains locate the largest, as in bisection by Sturm sequences.
+    The Riccati equation gives no eigenvalues μ of A. But 1 − scale·A has a negative one for each μ
+    above 1/scale, so counts at a few scales locate the largest, as in bisection by Sturm sequences.
 
     Args:
-        evaluate: Cuts every interval into so many pieces, and gives log|det(1 − gain·A)|. Unless
-            the gain is 1, it also counts the negative eigenvalues.
+        evaluate: Cuts every interval into so many pieces, and gives log|det(1 − scale·A)|. Unless
+            the scale is 1, it also counts the negative eigenvalues.
     """
     small = minimiser.problem.space.size <= SMALL_STATE
     tolerance, margin = _TOLERANCE if small else _LOOSER_TOLERANCE, margin_of(minimiser)
-    gain, log, change, gap = 1 / (1 - NEAR_BIFURCATION), math.inf, math.inf, 1.0
+    scale, log, change, gap = 1 / (1 - NEAR_BIFURCATION), math.inf, math.inf, 1.0
     for level in range(_MOST_LEVELS):
         pieces, previous = 2**level, log
         log = evaluate(pieces, 1.0)[0]
         if (change := abs(log - previous)) > tolerance and level < _SUSPICIOUS_LEVEL:
             continue
-        amplified, close = evaluate(pieces, gain)
+        amplified, close = evaluate(pieces, scale)
         if close and evaluate(pieces, 1 + margin)[1]:
             saddle = evaluate(pieces, 1 - min(10 * margin, 0.5))[1]
             return Determinant(defect="saddle" if saddle else "zero mode")
         if close:
-            # The ratio of the determinants is about (1 − gain·μ)/(1 − μ) for each close μ.
+            # The ratio of the determinants is about (1 − scale·μ)/(1 − μ) for each close μ.
             ratio = math.exp((amplified - log) / close)
-            gap = min(max((gain - 1) / (gain + ratio), margin), NEAR_BIFURCATION)
+            gap = min(max((scale - 1) / (scale + ratio), margin), NEAR_BIFURCATION)
         if change <= tolerance:
             break
     return Determinant(log, change, gap, "" if math.isfinite(change) else "unresolved")

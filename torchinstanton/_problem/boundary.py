@@ -3,12 +3,12 @@
 Every condition has the same three parts, of which any may be trivial:
 
 - a set of admissible states, such as one point or the whole space;
-- a cost −gain·O(x), which is added to the action;
+- a cost −tilt·O(x), which is added to the action;
 - a constraint O(x) = level.
 
 Here O is the condition's observable. Let q be the outward momentum: p at the end, and −p at the
 start. At a minimum, the transversality condition q = multiplier·∇O holds along the admissible set.
-The multiplier is the gain, or that of Lagrange for the constraint.
+The multiplier is the tilt, or that of Lagrange for the constraint.
 """
 
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ from .._discretisation.path import Path
 from .autodiff import gradient, variable
 from .covariance import Covariance, DiagonalCovariance
 from .jacobian import Jacobian
-from .linear_response import Response, momentum_for_gain, momentum_for_level
+from .linear_response import Response, momentum_for_level, momentum_for_tilt
 
 
 class Boundary(ABC):
@@ -35,13 +35,13 @@ class Boundary(ABC):
         slides: Whether that state lies on a manifold of fixed points, along which a path moves at
             no cost. A solver may then end anywhere on it, and `completed` adds the rest of the way.
         constrained: Whether the observable must reach a level.
-        gain: The factor of the observable in the cost.
+        tilt: The factor of the observable in the cost.
     """
 
     fixed: ClassVar[bool] = False
     slides: ClassVar[bool] = False
     constrained: ClassVar[bool] = False
-    gain: float = 0.0
+    tilt: float = 0.0
 
     def nearest(self, x: Tensor) -> Tensor:
         """Returns the admissible state that is nearest to x."""
@@ -77,7 +77,7 @@ class Boundary(ABC):
 
     def cost(self, value: Tensor) -> Tensor:
         """Returns the cost for this value of the observable."""
-        return -self.gain * value
+        return -self.tilt * value
 
     def miss(self, value: Tensor) -> Tensor:
         """Returns by how much this value of the observable falls short of the constraint."""
@@ -85,16 +85,19 @@ class Boundary(ABC):
 
     def multiplier(self, value: Tensor, susceptibility: Tensor) -> Tensor:
         """Returns the multiplier λ, if the observable responds as value + λ·susceptibility."""
-        return torch.full_like(value, self.gain)
+        return torch.full_like(value, self.tilt)
 
-    def action_error(self, residual: float, distance: float) -> float:
-        """Returns the relative error of the action of noise that is not quite that of a minimum.
+    def stiffness(self, susceptibility: float) -> float:
+        """Returns how fast that multiplier falls as the value rises."""
+        return 0.0
 
-        Let the noise w be off by d, and the gradient be r, both relative to |w|. What is minimised
-        then errs by ⟨r, d⟩ times the action ½|w|². Under a cost that is the sum with the cost, and
-        the action alone errs to first order, by 2⟨w, d⟩.
+    @property
+    def order(self) -> int:
+        """The order to which an error of the path changes the action.
+
+        What is minimised is stationary. Under a cost that is the sum of both, and not the action.
         """
-        return 2 * distance if self.gain else residual * distance
+        return 1 if self.tilt else 2
 
     def aim(self, x: Tensor, respond: Response, random: Tensor) -> Tensor:
         """Returns an outward momentum that about meets the condition in linear response.
@@ -225,7 +228,7 @@ class NormalState(Start):
     """
 
     spread: Covariance
-    gain: float = 1.0
+    tilt: float = 1.0
 
     @property
     def covariance(self) -> Covariance:
@@ -246,6 +249,17 @@ class NormalState(Start):
 
 
 @dataclass(frozen=True)
+class Affine:
+    """An observable whose gradient is known without autograd."""
+
+    slope: Tensor
+    offset: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x @ self.slope + self.offset
+
+
+@dataclass(frozen=True)
 class _Observed(Boundary):
     """Every state is admissible, and the observable is a `function` of the user's."""
 
@@ -254,21 +268,26 @@ class _Observed(Boundary):
     def observable(self, x: Tensor) -> Tensor:
         return self.function(x)
 
+    def observe(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if isinstance(self.function, Affine):
+            return self.function(x), self.function.slope.expand_as(x)
+        return super().observe(x)
+
 
 @dataclass(frozen=True)
 class TerminalCost(_Observed):
-    """The cost −gain·O(x), which selects the path that dominates E exp(gain·O/ε)."""
+    """The cost −tilt·O(x), which selects the path that dominates E exp(tilt·O/ε)."""
 
-    gain: float = 1.0
+    tilt: float = 1.0
 
     def aim(self, x: Tensor, respond: Response, random: Tensor) -> Tensor:
-        return momentum_for_gain(self.observe, self.gain, x, respond, random)
+        return momentum_for_tilt(self.observe, self.tilt, x, respond, random)
 
     def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
         return self.cost(self.observable(x))
 
     def signature(self, x: Tensor) -> list[Tensor]:
-        return [self.gain * self.observable(x)]
+        return [self.tilt * self.observable(x)]
 
 
 @dataclass(frozen=True)
@@ -289,6 +308,9 @@ class LevelSet(_Observed):
 
     def multiplier(self, value: Tensor, susceptibility: Tensor) -> Tensor:
         return (self.level - value) / susceptibility
+
+    def stiffness(self, susceptibility: float) -> float:
+        return 1 / susceptibility if susceptibility else 0.0
 
     def aim(self, x: Tensor, respond: Response, random: Tensor) -> Tensor:
         return momentum_for_level(self.observe, self.level, x, respond, random)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from .._grid import Grid
 from .basis import AVERAGED_PLACES, FourierBasis, fourier_basis
-from .boundary import Boundary, Equilibrium, LevelSet, NormalState, Start, TerminalCost
+from .boundary import Affine, Boundary, Equilibrium, LevelSet, NormalState, Start, TerminalCost
 from .build import CheckedProblem
 from .covariance import Covariance, DiagonalCovariance, SpectralCovariance
 from .hamiltonian import AdditiveDiffusion
@@ -61,17 +61,6 @@ class Transfer:
 
     def prolong(self, rows: Tensor, dual: bool = False) -> Tensor:
         return _resample(rows, self.coarse, self.fine, dual)
-
-
-@dataclass(frozen=True)
-class Affine:
-    """An observable that needs no autograd."""
-
-    slope: Tensor
-    offset: Tensor
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return x @ self.slope + self.offset
 
 
 def coarsen(problem: Problem, factor: float = 2.0) -> tuple[Problem, Transfer] | None:

@@ -1,12 +1,14 @@
 """How long a path may take."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
+from torch import Tensor
 
-class Duration(ABC):
+
+class Duration:
     """The time between the two ends.
 
     Attributes:
@@ -19,9 +21,13 @@ class Duration(ABC):
     stationary: ClassVar[bool] = False
     free: ClassVar[bool] = False
 
-    @abstractmethod
     def horizon(self, enough: float) -> float:
         """Returns the time that a mesh must span, if `enough` can stand in for an infinite one."""
+        return enough
+
+    def divided(self, steps: Tensor) -> Tensor:
+        """Returns as many steps that fill the duration. They are the given ones if any would."""
+        return steps
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,9 @@ class FiniteDuration(Duration):
     def horizon(self, enough: float) -> float:
         return self.length
 
+    def divided(self, steps: Tensor) -> Tensor:
+        return torch.full_like(steps, self.length / len(steps))
+
 
 class InfiniteDuration(Duration):
     """The path leaves an attractor in the infinite past, so that H = 0 along it."""
@@ -40,15 +49,9 @@ class InfiniteDuration(Duration):
     length = math.inf
     stationary = True
 
-    def horizon(self, enough: float) -> float:
-        return enough
-
 
 class FreeDuration(Duration):
     """The path takes as long as is cheapest, so that H = 0 along it. It may start anywhere."""
 
     length = math.inf
     free = True
-
-    def horizon(self, enough: float) -> float:
-        return enough

@@ -136,3 +136,17 @@ def resting_end(problem: Problem, point: Tensor, tol: float) -> Tensor | None:
     whole = (problem.basis.slowest_decay or 0.0) * distance**2
     harmless = shift * speed <= tol / 30 * whole and shift**2 <= tol * distance**2
     return found if harmless else None
+
+
+def resting_radius(problem: Problem, time: float) -> float | None:
+    """Returns how far rounding errors move a path that rests for this `time`.
+
+    It is None unless to rest at the start is a solution of the problem.
+    """
+    if math.isfinite(problem.duration.length) or problem.start.moves:
+        return None
+    value, rounding = problem.end.observable(problem.origin), 64 * problem.rounding
+    if problem.end.miss(value).abs() > rounding * value.abs():
+        return None
+    drifted = problem.dynamics.flow(0.0, problem.origin).abs().max() * time
+    return float(rounding * problem.origin.abs().max() + 4 * drifted * problem.duration.stationary)

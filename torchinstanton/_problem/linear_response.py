@@ -40,20 +40,20 @@ def momentum_for_level(
     return found
 
 
-def momentum_for_gain(
-    observe: Observe, gain: float, x: Tensor, respond: Response, random: Tensor
+def momentum_for_tilt(
+    observe: Observe, tilt: float, x: Tensor, respond: Response, random: Tensor
 ) -> Tensor:
-    """Returns gain·∇O. Where that vanishes, returns a small p along which the cost outweighs S."""
-    if (slope := gain * observe(x)[1].nan_to_num(0, 0, 0)).any():
+    """Returns tilt·∇O. Where that vanishes, returns a small p along which the cost outweighs S."""
+    if (slope := tilt * observe(x)[1].nan_to_num(0, 0, 0)).any():
         return slope
 
     def with_unit_action(p: Tensor) -> Tensor:
         return (p * (2 / (p @ respond(p))).sqrt()).nan_to_num(0, 0, 0)
 
-    # The shift makes power iteration find the largest eigenvalue of gain·∇²O·W, not its modulus.
+    # The shift makes power iteration find the largest eigenvalue of tilt·∇²O·W, not its modulus.
     p, step = with_unit_action(random), 1e-3
     for _ in range(3 * _POWER_ITERATIONS):
-        image = observe(x + step * respond(p))[1] * (gain / step)
+        image = observe(x + step * respond(p))[1] * (tilt / step)
         shift, eigenvalue = (image @ respond(image) / 2).sqrt(), image @ respond(p) / 2
         p = with_unit_action(image + shift * p)
     # Rest is a saddle if the eigenvalue exceeds 1. Power iteration may not have come that far yet.

@@ -70,10 +70,11 @@ class Problem:
     @cached_property
     def forces_neutral_mode(self) -> bool:
         """Whether that noise drives a mode with no restoring force, which then spreads for ever."""
-        variances = self.modal_variances[0] if self.basis.neutral.any() else None
-        return variances is not None and bool(
-            (variances[self.basis.neutral] > 1e-10 * variances.max()).any()
-        )
+        if not self.basis.neutral.any():
+            return False
+        # The modes are known to fewer digits than the drift, so weaker noise may have leaked in.
+        variances = self.modal_variances[0]
+        return bool(variances[self.basis.neutral].max() > self.rounding**0.65 * variances.max())
 
     @cached_property
     def modal_variances(self) -> tuple[Tensor, bool]:

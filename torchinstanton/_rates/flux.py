@@ -51,9 +51,9 @@ def flux_determinant(minimiser: Minimiser, saddle: Saddle) -> Determinant:
     e = saddle.left * (2 * saddle.growth / strength).sqrt()
     final = -torch.outer(states @ e, states @ e)
 
-    def about_final(t: Tensor, gain: float) -> Tensor:
+    def about_final(t: Tensor, scale: float) -> Tensor:
         """Returns the generators for P − P(T), whose maps stay bounded at the saddle."""
-        generators = riccati.generators(t, gain)
+        generators = riccati.generators(t, scale)
         generators[:, :, :n] += generators[:, :, n:] @ final
         generators[:, n:] -= final @ generators[:, :n]
         return generators
@@ -82,10 +82,10 @@ def flux_determinant(minimiser: Minimiser, saddle: Saddle) -> Determinant:
     variances = dynamics.covariance(later.t, later.x, later.p).apply(e.expand_as(later.p)) @ e
     constant = float(later.mesh.integrate(variances - 2 * saddle.growth).sum())
 
-    def evaluate(pieces: int, gain: float) -> tuple[float, int]:
-        before = riccati.from_start(split(edges[: middle + 1], pieces), gain)
+    def evaluate(pieces: int, scale: float) -> tuple[float, int]:
+        before = riccati.from_start(split(edges[: middle + 1], pieces), scale)
         after = riccati.propagate(
-            split(edges[middle:], pieces), lambda t: about_final(t, gain), gain != 1
+            split(edges[middle:], pieces), lambda t: about_final(t, scale), scale != 1
         )
         log, negatives = closed(before, final + after.backward[0], normals)
         log += float(after.log) + constant + 2 * (math.log(math.tau) + log_of_amplitude(pieces))

@@ -26,7 +26,7 @@ _NEIGHBOURS = 4
 
 
 @dataclass
-class Outcome:
+class Attempt:
     """The best solve for one end, or the error that the model raised there."""
 
     run: Run | None
@@ -41,7 +41,7 @@ class Outcome:
     def action(self) -> float:
         return self.solution.action if self.solution and self.converged else math.inf
 
-    def is_below(self, other: "Outcome", by: float = 0.0) -> bool:
+    def is_below(self, other: "Attempt", by: float = 0.0) -> bool:
         """Whether the action is lower than that of `other` by more than `by` and their errors."""
         errors = sum(o.solution.error_estimate for o in (self, other) if o.solution and o.converged)
         return self.action * (1 + max(3 * errors, 1e-6)) + by < other.action
@@ -61,10 +61,10 @@ class Continuation:
     template: Run
     places: Tensor
     guess: Guess | None
-    best: dict[int, Outcome] = field(default_factory=dict)
+    best: dict[int, Attempt] = field(default_factory=dict)
     slopes: dict[int, Tensor] = field(default_factory=dict)
 
-    def solve(self, progress: bool, unit: str) -> list[Outcome]:
+    def solve(self, progress: bool, unit: str) -> list[Attempt]:
         count = len(self.places)
         with solver_mode(), tqdm(total=count, unit=unit, disable=not progress, leave=False) as bar:
             for wave, cold in self._waves():
@@ -168,14 +168,14 @@ class Continuation:
                     )
         return improved
 
-    def _complete(self, runs: list[Run]) -> list[Outcome]:
+    def _complete(self, runs: list[Run]) -> list[Attempt]:
         """Iterates the runs together. An end at which the model raises does not cost the others."""
         try:
             while running := [run for run in runs if not run.done]:
                 step_together(running)
         except DOMAIN_ERRORS as error:
             if len(runs) == 1:
-                return [Outcome(None, error=error)]
+                return [Attempt(None, error=error)]
             middle = len(runs) // 2
             return self._complete(runs[:middle]) + self._complete(runs[middle:])
-        return [Outcome(run, run.solution()) for run in runs]
+        return [Attempt(run, run.solution()) for run in runs]

@@ -95,7 +95,7 @@ def _evaluate(
         xi = xi * (1 + growth)
     with torch.enable_grad():
         leaf = variable(xi)
-        sums = action(leaf) + (end.cost(end.observable(centre + leaf @ root)) if end.gain else 0)
+        sums = action(leaf) + (end.cost(end.observable(centre + leaf @ root)) if end.tilt else 0)
         slope, sums = gradient(sums, leaf), sums.detach()[:, None]
     if end.constrained:
         slope = slope - normal * (_dot(slope, xi) / _dot(normal, xi))

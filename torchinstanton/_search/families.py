@@ -20,7 +20,7 @@ from .._problem.examine import state_device
 from .._result import Instanton
 from .._run import Run, flat_guess
 from .._solve import begin, conclude
-from .continuation import Continuation, Outcome
+from .continuation import Attempt, Continuation
 
 # The user's functions are checked along so many of the paths of a quasipotential.
 _CHECKED = 8
@@ -57,10 +57,10 @@ def rate_function(
     # A value that the start had before it was polished is met there still.
     given = problem.end.observe(problem.start.given.detach())[0]
     end = LevelSet(problem.end.observable, typical.where(levels == given, levels.detach()), levels)
-    outcomes = _solve_all(template, end, (end.level - typical)[:, None], options, progress, "value")
-    results = [outcome.run and conclude(outcome.run, throw=False) for outcome in outcomes]
+    attempts = _solve_all(template, end, (end.level - typical)[:, None], options, progress, "value")
+    results = [attempt.run and conclude(attempt.run, throw=False) for attempt in attempts]
     blank = _blank(next(result for result in results if result))
-    _report_failures(outcomes, blank, options.get("throw"), "value")
+    _report_failures(attempts, blank, options.get("throw"), "value")
     return [result or blank for result in results]
 
 
@@ -100,17 +100,17 @@ def quasipotential(
     given = problem.space.flatten(targets.reshape((batch.numel(), *origin.shape)))
     at_start = (given == problem.start.given).all(1, keepdim=True)
     end = FixedState(problem.origin.where(at_start, given.detach()), given)
-    outcomes = _solve_all(template, end, end.point - problem.origin, options, progress, "point")
-    solved = [(index, o.run) for index, o in enumerate(outcomes) if o.run and o.converged]
+    attempts = _solve_all(template, end, end.point - problem.origin, options, progress, "point")
+    solved = [(index, o.run) for index, o in enumerate(attempts) if o.run and o.converged]
     checked = [conclude(run, throw=False) for _, run in solved[:: 1 + len(solved) // _CHECKED]]
     differentiable = any(result.action.requires_grad for result in checked)
     for index, run in solved:
         values[index] = (
-            conclude(run, throw=False).action if differentiable else outcomes[index].action
+            conclude(run, throw=False).action if differentiable else attempts[index].action
         )
-    if len(solved) < len(outcomes):
-        some = next(outcome.run for outcome in outcomes if outcome.run)
-        _report_failures(outcomes, _blank(some.snapshot()), options.get("throw"), "point")
+    if len(solved) < len(attempts):
+        some = next(attempt.run for attempt in attempts if attempt.run)
+        _report_failures(attempts, _blank(some.snapshot()), options.get("throw"), "point")
     return values.view(batch).as_subclass(Action) if values.requires_grad else values.view(batch)
 
 
@@ -126,15 +126,15 @@ def _solve_all(
     options: dict[str, Any],
     progress: bool,
     unit: str,
-) -> list[Outcome]:
+) -> list[Attempt]:
     template.family = dataclasses.replace(template.family, end=end)
     guess = options.get("guess")
     flat = None if guess is None else flat_guess(guess, template.family.space)
-    outcomes = Continuation(template, places.cpu(), flat).solve(progress, unit)
-    if all(outcome.error for outcome in outcomes):
+    attempts = Continuation(template, places.cpu(), flat).solve(progress, unit)
+    if all(attempt.error for attempt in attempts):
         # Then the fault is in the arguments, and nothing is lost.
-        raise next(outcome.error for outcome in outcomes if outcome.error)
-    return outcomes
+        raise next(attempt.error for attempt in attempts if attempt.error)
+    return attempts
 
 
 def _blank(like: Instanton) -> Instanton:
@@ -150,14 +150,14 @@ def _blank(like: Instanton) -> Instanton:
 
 
 def _report_failures(
-    outcomes: list[Outcome], blank: Instanton, throw: bool | None, unit: str
+    attempts: list[Attempt], blank: Instanton, throw: bool | None, unit: str
 ) -> None:
-    failed = {index: outcome for index, outcome in enumerate(outcomes) if not outcome.converged}
+    failed = {index: attempt for index, attempt in enumerate(attempts) if not attempt.converged}
     if not failed:
         return
     first = min(failed)
-    where = f"{len(failed)} of {len(outcomes)} {unit}s failed, the first at position {first}."
-    if raised := [index for index, outcome in failed.items() if outcome.error]:
+    where = f"{len(failed)} of {len(attempts)} {unit}s failed, the first at position {first}."
+    if raised := [index for index, attempt in failed.items() if attempt.error]:
         where += f" Position {raised[0]} raised {failed[raised[0]].error!r}."
     if throw:
         run = failed[first].run

@@ -186,9 +186,8 @@ class Search(Record):
         self.doubtful |= any(c.merit < leader.merit for c in self._at("diverged"))
         for candidate in self._at(_EXPLORING):
             lower = not leader.may_beat(replace(candidate, error=0.0))
-            allowed = (_PATIENCE * leader.explored + _GRACE) * (
-                _LONGER if lower or self.margin else 1
-            )
+            wanted = candidate.merit < leader.merit or self.margin
+            allowed = (_PATIENCE * leader.explored + _GRACE) * (_LONGER if wanted else 1)
             if candidate.iterations > allowed or not candidate.may_beat(leader, self.margin):
                 candidate.stage, self.doubtful = _DROPPED, self.doubtful or lower
         if self._at(_EXPLORING) or self._suggest(solver, self.problem(family), leader):

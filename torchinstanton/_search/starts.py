@@ -5,8 +5,8 @@
   dynamics winds, the linear instanton serves instead. If it depends on time, the path also crosses
   at other times.
 - A linear observable is met at places to either side of its linear response.
-- An observable with no linear response gets random instantons that are just large enough to feel
-  the nonlinear terms.
+- An observable with no linear response gets random instantons that are just large enough for
+  the nonlinear terms to matter.
 
 A linear problem has one minimum and needs none of these. All but the first cost a multiple of the
 solve unless the solver takes batches, and are left out then.
@@ -33,7 +33,7 @@ from .shooting import shoot
 
 _LARGEST_STATE = 128
 # The most starts, and the most intervals times n² that they may have together beyond two.
-_MOST_STARTS, _MOST_WORK = 12, 2**12
+_MOST_STARTS, _MOST_WORK = 8, 2**12
 # Beyond this many, a path in a batch costs as much as one alone.
 _COSTLY = 2**16
 # Design points are looked for from this many directions, and two more for each dimension.
@@ -45,8 +45,8 @@ _WINDING = 4.0
 # Shooting needs no aiming with so few modes. It must come within this share of the way to its aim.
 _SHOT_MODES, _CLOSE = 4, 0.2
 _CROSSING_TIMES = 8
-# The relative size of the nonlinear terms at which they are felt.
-_FELT = 0.5
+# The relative size of the nonlinear terms at which they begin to matter.
+_NONLINEAR = 0.5
 # A change of the noise counts this much more than one of the drift, since it can confine the path.
 _NOISE_WEIGHT = 4.0
 
@@ -58,50 +58,68 @@ class Starts(NamedTuple):
     spare: Sequence[Guess | None] = ()
 
 
+_OWN = Starts([None])
+
+
 def starts(problem: Problem, solver: Method[Any]) -> Starts:
     """Returns the starts, the most promising first."""
-    small, batched = problem.space.size <= _LARGEST_STATE, solver.takes_batches
     if isinstance(problem.start, PeriodicOrbit):
         return Starts(from_orbit(problem, problem.start), [None])
     if problem.duration.free:
         return Starts([None, *along_flow(problem)])
-    curved = small and is_curved(problem)
-    if not (curved or (small and batched)):
-        return Starts([None])
-    if problem.end.fixed:
-        chord = problem.end.nearest(problem.origin) - problem.origin
-        if not chord.any() or _is_linear(problem, chord * chord.new_tensor([[0.37], [1.0]])):
-            return Starts([None])
-    base = first_path(problem, None, POINTS, RATIO)
-    work = len(base.mesh) * problem.space.size**2
-    if work > _COSTLY and not curved:
-        return Starts([None])
-    most = min(_MOST_STARTS, 2 + _MOST_WORK // work)
-    theory = LinearTheory(problem, base.mesh)
-    if problem.end.fixed:
-        return _to_point(theory, base, most)
-    if not len(theory.root):
-        return Starts([None])
-    if curved:
-        base = noise_free_path(problem, solver).on(base.edges, POINTS)
-    xi = _design_points(theory, base.last, most, batched) if curved else _linear_response(theory)
-    if batched and (extremals := _extremals(theory, xi, curved)):
+    if problem.space.size > _LARGEST_STATE:
+        return _OWN
+    if is_curved(problem):
+        return _to_curved_observable(problem, solver)
+    if not solver.takes_batches:
+        return _OWN
+    return _to_point(problem) if problem.end.fixed else _to_linear_observable(problem)
+
+
+def _to_curved_observable(problem: Problem, solver: Method[Any]) -> Starts:
+    base, batched = first_path(problem, None, POINTS, RATIO), solver.takes_batches
+    if not len((theory := LinearTheory(problem, base.mesh)).root):
+        return _OWN
+    base = noise_free_path(problem, solver).on(base.edges, POINTS)
+    xi = _design_points(theory, base.last, _most_starts(base), batched)
+    if batched and (extremals := _extremals(theory, xi, aimed=True)):
         # Design points that promise more than any that shooting has reached still get their turn.
         missed = [] if xi is None else _guesses(theory, base, xi[: min(extremals)])
         return Starts([*missed, *extremals.values()], [None])
     if xi is None:
-        felt = _felt(theory, _FELT)
-        return Starts(
-            [None] if felt is None else [None, *_guesses(theory, base, torch.stack([felt, -felt]))]
-        )
-    if not curved:
-        shifts = _across(problem, xi[0])[:1] * xi.norm()
-        xi = xi + torch.cat([shifts, -shifts])
-        return Starts(
-            [None] if _is_linear(problem, xi @ theory.root) else [None, *_guesses(theory, base, xi)]
-        )
+        return _without_linear_response(theory, base)
     guesses = _guesses(theory, base, xi)
     return Starts([*guesses, None]) if batched or not guesses else Starts(guesses, [None])
+
+
+def _to_linear_observable(problem: Problem) -> Starts:
+    base = first_path(problem, None, POINTS, RATIO)
+    if _work(base) > _COSTLY or not len((theory := LinearTheory(problem, base.mesh)).root):
+        return _OWN
+    xi = _linear_response(theory)
+    if extremals := _extremals(theory, xi, aimed=False):
+        return Starts(list(extremals.values()), [None])
+    if xi is None:
+        return _without_linear_response(theory, base)
+    shifts = _across(problem, xi[0])[:1] * xi.norm()
+    xi = xi + torch.cat([shifts, -shifts])
+    if _is_linear(problem, xi @ theory.root):
+        return _OWN
+    return Starts([None, *_guesses(theory, base, xi)])
+
+
+def _without_linear_response(theory: LinearTheory, base: Path) -> Starts:
+    if (xi := _just_nonlinear(theory, _NONLINEAR)) is None:
+        return _OWN
+    return Starts([None, *_guesses(theory, base, torch.stack([xi, -xi]))])
+
+
+def _work(path: Path) -> int:
+    return len(path.mesh) * path.x.shape[-1] ** 2
+
+
+def _most_starts(path: Path) -> int:
+    return min(_MOST_STARTS, 2 + _MOST_WORK // _work(path))
 
 
 def is_curved(problem: Problem) -> bool:
@@ -118,7 +136,7 @@ def is_curved(problem: Problem) -> bool:
 
 
 def _design_points(theory: LinearTheory, centre: Tensor, most: int, batched: bool) -> Tensor | None:
-    """Returns those of the estimate that feels the nonlinear drift, then those of ½|ξ|²."""
+    """Returns those of the estimate that includes the nonlinear drift, then those of ½|ξ|²."""
     problem, root = theory.problem, theory.root
     count = min(_DIRECTIONS + 2 * len(root), _MOST_DIRECTIONS) if len(root) > 1 else 1
     rays = problem.space.random(count, len(root))
@@ -142,8 +160,9 @@ def _design_points(theory: LinearTheory, centre: Tensor, most: int, batched: boo
         least = sums[chosen[0]] + _PROMISING * found[chosen[0]].square().sum() / 2
         return found[[row for row in chosen if sums[row] <= least]]
     chosen += distinct(found, sums.masked_fill(~plain, math.inf), most)
-    # Random ends make up for what neither estimate knows.
-    candidates = torch.cat([found[chosen], xi[: 2 * len(root) * (len(root) > 1)]])
+    # Where the estimates show several minima, random ends make up for what they do not know.
+    several = len(distinct(found, sums, 3)) > 2 and not _is_linear(problem, found[chosen] @ root)
+    candidates = torch.cat([found[chosen], xi[: 2 * len(root) * several]])
     order = torch.arange(len(candidates), dtype=xi.dtype, device=xi.device)
     return candidates[distinct(candidates, order, most)]
 
@@ -159,13 +178,13 @@ def _linear_response(theory: LinearTheory) -> Tensor | None:
     return xi
 
 
-def _felt(theory: LinearTheory, share: float) -> Tensor | None:
+def _just_nonlinear(theory: LinearTheory, share: float) -> Tensor | None:
     """Returns a random ξ at whose end the nonlinear terms have this size, if there is one."""
     problem, root = theory.problem, theory.root
     ray = torch.nn.functional.normalize(problem.space.random(len(root)), dim=0)
     xi = torch.logspace(-20, 30, 51, 2, dtype=ray.dtype, device=ray.device)[:, None] * ray
-    felt = ~(_nonlinearity(problem, xi @ root) < share)
-    return xi[felt][0] if felt.any() else None
+    large = ~(_nonlinearity(problem, xi @ root) < share)
+    return xi[large][0] if large.any() else None
 
 
 def _winds(problem: Problem) -> bool:
@@ -183,7 +202,7 @@ def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> dict[int
         return {}
     if xi is not None and not (_nonlinearity(problem, xi @ theory.root) > _WINDING).any():
         return {}
-    if (small := _felt(theory, 2 * _FELT)) is None:
+    if (small := _just_nonlinear(theory, 2 * _NONLINEAR)) is None:
         return {}
 
     def miss(x: Tensor, action: Tensor) -> Tensor:
@@ -203,9 +222,14 @@ def _extremals(theory: LinearTheory, xi: Tensor | None, aimed: bool) -> dict[int
     }
 
 
-def _to_point(theory: LinearTheory, straight: Path, most: int) -> Starts:
-    problem, origin = theory.problem, theory.problem.origin
+def _to_point(problem: Problem) -> Starts:
+    origin = problem.origin
     chord = problem.end.nearest(origin) - origin
+    if not chord.any() or _is_linear(problem, chord * chord.new_tensor([[0.37], [1.0]])):
+        return _OWN
+    if _work(straight := first_path(problem, None, POINTS, RATIO)) > _COSTLY:
+        return _OWN
+    theory = LinearTheory(problem, straight.mesh)
     xi, guesses = theory.dual_root @ chord, []
     if extremals := _extremals(theory, xi[None], aimed=True):
         return Starts([extremals[0]], [None])
@@ -219,7 +243,7 @@ def _to_point(theory: LinearTheory, straight: Path, most: int) -> Starts:
         for across in _across(problem, xi) @ theory.root * xi.norm():
             bump = 2 * share * (1 - share) * across
             guesses += [replace(straight, x=straight.x + s * bump).as_guess() for s in (1, -1)]
-    return Starts([None, *guesses[:most]])
+    return Starts([None, *guesses[: _most_starts(straight)]])
 
 
 def _across(problem: Problem, xi: Tensor) -> Tensor:

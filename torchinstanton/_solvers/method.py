@@ -117,6 +117,10 @@ class Method(ABC, Generic[StateT]):
         """Returns the method that does the work on this problem."""
         return self
 
+    def lead(self, state: StateT) -> Guess | None:
+        """Returns the path from which another solver should go on, after this one has failed."""
+        return None
+
     def init_together(
         self, problem: Problem, tol: float, starts: list[tuple[int, Guess | None]]
     ) -> list[StateT]:

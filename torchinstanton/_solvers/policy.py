@@ -12,7 +12,7 @@ from .._discretisation.path import Guess
 from .._problem.memory import require_memory
 from .._problem.problem import Problem
 from .._record import Record
-from .forward_backward import ForwardBackward, ForwardBackwardState
+from .forward_backward import ForwardBackward
 from .marching import Marching
 from .method import Method, Progress, Solution
 from .minimum_action import MinimumAction
@@ -64,7 +64,7 @@ class Policy(Method[PolicyState]):
         progress = solvers[state.position].step(problem, tol, state.inner)
         if progress.status in ("running", "converged") or state.position + 1 == len(solvers):
             return progress
-        lead = state.inner.lead if isinstance(state.inner, ForwardBackwardState) else None
+        lead = solvers[state.position].lead(state.inner)
         state.inner = solvers[state.position + 1].init(problem, tol, lead or state.guess)
         state.position += 1
         phase = f"{progress.phase}, {progress.status}"

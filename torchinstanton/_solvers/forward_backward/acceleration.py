@@ -17,7 +17,7 @@ _DAMPING = 0.5
 # as well as all would, with a third of the history to read.
 _SAMPLED = slice(1, None, 3)
 # Below this residual, plain steps are taken for as long as each shrinks it by the second factor.
-# They fill in what a coarser level could not show.
+# They fill in what a coarser discretisation could not show.
 _NEAR, _FAST = 0.05, 0.5
 # An iteration has failed if so many steps bring no gain of 10%, or if its residual is this large.
 _PATIENCE, _DIVERGED = 30, 1e3

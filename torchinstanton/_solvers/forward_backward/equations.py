@@ -22,7 +22,6 @@ from ..._discretisation.modes import modes_of
 from ..._discretisation.path import Path
 from ..._discretisation.term import Term
 from ..._linalg.real import dot
-from ..._problem.coarse import Affine
 from ..._problem.problem import Problem
 
 
@@ -43,8 +42,6 @@ class Equations:
         dtype, self._times = self.modes.zero.dtype, mesh.times.flatten()
         self._weights = (mesh.weights[..., None] * self.basis.weights).to(dtype)
         self._left, self._right = mesh.element.left.to(dtype), mesh.element.right.to(dtype)
-        affine = isinstance(getattr(self.problem.end, "function", None), Affine)
-        self._fixed_tangent = self._tangent(self.blank) if affine else None
 
     def image(
         self,
@@ -60,7 +57,7 @@ class Equations:
         """
         y, q = modes.unbind()
         drift, force = self._nonlinear_terms(y, q, multiplier, strength)
-        slope, intercept = self._fixed_tangent or self._tangent(y)
+        slope, intercept = self._tangent(y)
         q = self.propagator.backward(force, slope)
         forcing, (first, spread) = self.forcing(q, y), self._start(q)
         if keep_symmetry:

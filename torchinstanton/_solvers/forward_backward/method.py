@@ -24,7 +24,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._discretisation.adaptivity import CONFIRMING, ROUGH, ErrorControl, Iterate
+from ..._discretisation.adaptivity import CONFIRMING, ROUGH, ErrorControl, Reached
 from ..._discretisation.error_estimate import estimate_errors
 from ..._discretisation.first_path import first_path
 from ..._discretisation.path import Guess, Path
@@ -32,8 +32,8 @@ from ..._problem.coarse import Transfer
 from ..._problem.problem import Problem
 from ..method import Method, Progress, Solution
 from .acceleration import history_length
-from .continuation import Continuation
-from .level import POINTS, GalerkinLevel
+from .continuation import Homotopy
+from .discretisation import POINTS, Discretisation
 from .stability import Stability
 from .state import ForwardBackwardState as State
 
@@ -88,18 +88,23 @@ class ForwardBackward(Method[State]):
         control = ErrorControl.begin(tol, _EFFECTIVITY)
         path = first_path(problem, guess, POINTS, 3.0)
         if guess is None or guess.p is None:
-            level, modes = _linear_solution(problem, path.edges)
-            return State(level, modes, path.multiplier, control, Continuation(), guessed=False)
-        level = GalerkinLevel(path.edges)
+            discretisation, modes = _linear_solution(problem, path.edges)
+            return State(discretisation, modes, path.multiplier, control, Homotopy(), guessed=False)
+        discretisation = Discretisation(path.edges)
         rows = path.x[:, -1] - problem.origin, path.p[:, -1]
-        level = level.changed(path.edges, level.factor_for(problem, *rows, ROUGH))
-        transfer = Transfer.between(problem, level.problem(problem))
+        discretisation = discretisation.changed(
+            path.edges, discretisation.factor_for(problem, *rows, ROUGH)
+        )
+        transfer = Transfer.between(problem, discretisation.problem(problem))
         path = replace(path, x=transfer.restrict(path.x), p=transfer.restrict(path.p, dual=True))
-        modes = level.equations(problem).modes_of(path)
-        return State(level, modes, path.multiplier, control, None, guessed=True)
+        modes = discretisation.equations(problem).modes_of(path)
+        return State(discretisation, modes, path.multiplier, control, None, guessed=True)
 
     def step(self, problem: Problem, tol: float, state: State) -> Progress:
-        equations, phase = state.level.equations(problem), f"forward-backward: {state.phase}"
+        equations, phase = (
+            state.discretisation.equations(problem),
+            f"forward-backward: {state.phase}",
+        )
         image, *scalars = equations.image(
             state.modes, state.multiplier or 1.0, state.strength, True
         )
@@ -130,16 +135,19 @@ class ForwardBackward(Method[State]):
     def finish(self, problem: Problem, state: State) -> Solution:
         return state.solution(problem, state.path(problem))
 
+    def lead(self, state: State) -> Guess | None:
+        return state.lead
+
     def _advance(self, problem: Problem, tol: float, state: State) -> tuple[str, str]:
         """Goes on from an iterate that has converged, and returns the status and its detail."""
-        control, level = state.control, state.level
+        control, discretisation = state.control, state.discretisation
         if state.continuation and state.strength < 1:
             predicted = state.acceleration.residuals[0]
             if state.strength:
-                state.move(problem, level.edges, _FIRST_ERROR)
+                state.move(problem, discretisation.edges, _FIRST_ERROR)
             state.restart(state.continuation.advance(state.modes, predicted))
             return _RUNNING
-        equations, rough = level.equations(problem), control.accuracy >= ROUGH
+        equations, rough = discretisation.equations(problem), control.accuracy >= ROUGH
         pushed = state.stability.test(equations, state.modes, state.multiplier, rough)
         if pushed is not None:
             state.hand_over(problem, equations.path(pushed, state.multiplier))
@@ -148,11 +156,15 @@ class ForwardBackward(Method[State]):
         return self._review(problem, tol, state)
 
     def _review(self, problem: Problem, tol: float, state: State) -> tuple[str, str]:
-        control, path, own = state.control, state.path(problem), state.level.problem(problem)
+        control, path, own = (
+            state.control,
+            state.path(problem),
+            state.discretisation.problem(problem),
+        )
         (errors,) = estimate_errors(own, Path(path.edges[None], path.x[None], path.p[None]), None)
         distance = errors.distance / math.sqrt(Transfer.between(problem, own).ratio)
         errors, error = replace(errors, distance=distance), _iteration_error(problem, state)
-        iterate = Iterate(path.mesh, state.action, state.action, error)
+        iterate = Reached(path.mesh, state.action, state.action, error)
         memory = partial(self.memory, problem.space.size)
         verdict = control.review(problem, tol, iterate, errors, memory)
         if verdict.status == "running":
@@ -171,14 +183,13 @@ def _iteration_error(problem: Problem, state: State) -> float:
     """Returns the relative error that stopping now would leave in the action."""
     residuals = state.acceleration.residuals
     error = _ERROR_PER_RESIDUAL * max(1.0, len(residuals) / _FEW_ITERATIONS) * residuals[-1]
-    return error * residuals[-1] if _is_second_order(problem, state) else error
+    return error * residuals[-1] ** (_order(problem, state) - 1)
 
 
-def _is_second_order(problem: Problem, state: State) -> bool:
-    """Whether the error that matters goes with the square of the residual."""
-    # Under a constraint the action is stationary. A rough path need only guide the mesh.
+def _order(problem: Problem, state: State) -> int:
+    """Returns the power of the residual that matters. A rough path need only guide the mesh."""
     guiding = state.control.accuracy >= ROUGH and state.control.phase != CONFIRMING
-    return problem.end.constrained or guiding
+    return 2 if guiding else problem.end.order
 
 
 def _has_converged(problem: Problem, state: State) -> bool:
@@ -191,7 +202,7 @@ def _has_converged(problem: Problem, state: State) -> bool:
     # Rounding errors in the drift set a floor, which may lie higher if the iteration has stalled.
     floor = problem.rounding * (1e4 if state.acceleration.has_failed else 8)
     # The path that users get must itself be accurate, which the square of its residual hides.
-    last = state.control.phase == CONFIRMING and _is_second_order(problem, state)
+    last = state.control.phase == CONFIRMING and problem.end.order > 1
     allowed = state.control.accuracy * (1 if last else _ITERATION_ROOM)
     return residual < floor or _iteration_error(problem, state) < allowed
 
@@ -214,8 +225,8 @@ def _retreat(problem: Problem, state: State) -> tuple[str, str]:
     elif state.acceleration.residuals[-1] < _USEFUL and state.action:
         state.hand_over(problem, state.path(problem))
     elif state.guessed:
-        state.level, modes = _linear_solution(problem, state.level.edges)
-        state.continuation, state.stability = Continuation(), Stability()
+        state.discretisation, modes = _linear_solution(problem, state.discretisation.edges)
+        state.continuation, state.stability = Homotopy(), Stability()
         state.guessed, state.iterations = False, 0
     if modes is None:
         return _TOO_STRONG
@@ -223,11 +234,11 @@ def _retreat(problem: Problem, state: State) -> tuple[str, str]:
     return _RUNNING
 
 
-def _linear_solution(problem: Problem, edges: Tensor) -> tuple[GalerkinLevel, Tensor]:
-    """Returns the level on which the continuation begins, and its first iterate."""
-    level, random = GalerkinLevel(edges), problem.space.random(problem.space.size)
+def _linear_solution(problem: Problem, edges: Tensor) -> tuple[Discretisation, Tensor]:
+    """Returns the discretisation on which the continuation begins, and its first iterate."""
+    discretisation, random = Discretisation(edges), problem.space.random(problem.space.size)
     sources = problem.covariance.apply(random), problem.start.covariance.apply(random)
     rows = torch.nn.functional.normalize(torch.stack([problem.origin, *sources]), eps=1e-300)
-    factor = level.factor_for(problem, rows, rows, _FIRST_ERROR, _WIDENING)
-    level = level.changed(edges, factor)
-    return level, level.equations(problem).linear_solution()
+    factor = discretisation.factor_for(problem, rows, rows, _FIRST_ERROR, _WIDENING)
+    discretisation = discretisation.changed(edges, factor)
+    return discretisation, discretisation.equations(problem).linear_solution()

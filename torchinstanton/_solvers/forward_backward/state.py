@@ -1,4 +1,4 @@
-"""The iterate of the forward-backward solver, and how it moves between levels."""
+"""The iterate of the forward-backward solver, and how it moves between discretisations."""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,8 +12,8 @@ from ..._problem.problem import Problem
 from ..._record import Record
 from ..method import Solution
 from .acceleration import Acceleration
-from .continuation import Continuation
-from .level import GalerkinLevel
+from .continuation import Homotopy
+from .discretisation import Discretisation
 from .stability import Stability
 
 
@@ -28,11 +28,11 @@ class ForwardBackwardState(Record):
         lead: Where another solver should go on, after this one has stalled.
     """
 
-    level: GalerkinLevel
+    discretisation: Discretisation
     modes: Tensor
     multiplier: float
     control: ErrorControl
-    continuation: Continuation | None
+    continuation: Homotopy | None
     guessed: bool
     action: float = 0.0
     iterations: int = 0
@@ -56,7 +56,7 @@ class ForwardBackwardState(Record):
 
     def move(self, problem: Problem, edges: Tensor, error: float) -> None:
         """Goes to a mesh, and to a grid that allows this `error` and is no coarser than before."""
-        old, factor = self.level, 1.0
+        old, factor = self.discretisation, 1.0
         if error and old.factor > 1:
             basis, (y, q) = old.equations(problem).basis, self.modes[:, :, -1]
             rows = basis.from_modes(y), basis.from_modes(q, dual=True)
@@ -64,17 +64,19 @@ class ForwardBackwardState(Record):
         if edges is old.edges and factor == old.factor:
             self.acceleration.residuals.clear()
             return
-        level = old.changed(edges, factor)
+        discretisation = old.changed(edges, factor)
         solutions = self.continuation.solutions if self.continuation else []
-        modes, *solutions[:] = (level.carry(problem, v, old) for v in (self.modes, *solutions))
-        self.level, self.modes, self.acceleration = level, modes, Acceleration()
+        modes, *solutions[:] = (
+            discretisation.transferred(problem, v, old) for v in (self.modes, *solutions)
+        )
+        self.discretisation, self.modes, self.acceleration = discretisation, modes, Acceleration()
 
     def path(self, problem: Problem) -> Path:
-        return self.level.equations(problem).path(self.modes, self.multiplier)
+        return self.discretisation.equations(problem).path(self.modes, self.multiplier)
 
     def solution(self, problem: Problem, path: Path) -> Solution:
-        """Returns a path of the present level with its two ends, on the user's grid."""
-        transfer = Transfer.between(problem, self.level.problem(problem))
+        """Returns a path of the present discretisation with its two ends, on the user's grid."""
+        transfer = Transfer.between(problem, self.discretisation.problem(problem))
         path = replace(path, x=transfer.prolong(path.x), p=transfer.prolong(path.p, dual=True))
         first_p = path.mesh.element.left @ path.p[0]
         first_x = problem.origin + problem.start.covariance.apply(first_p)
@@ -88,7 +90,7 @@ class ForwardBackwardState(Record):
         For a quadratic nonlinearity, its strength times a solution is the instanton of a milder
         event. That is a safer guess than one that is too strong.
         """
-        origin = self.level.problem(problem).origin
+        origin = self.discretisation.problem(problem).origin
         shrunk = torch.lerp(origin, path.x, self.strength), self.strength * path.p
         solution = self.solution(problem, Path(path.edges, *shrunk))
         self.lead = replace(solution.as_guess(), confirmed=False)

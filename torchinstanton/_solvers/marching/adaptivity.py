@@ -31,7 +31,7 @@ from .steps import FEWEST_STEPS, POINTS, Steps
 # share, as long as the order is above 2.7. Stiff modes can lower it to 3.
 _LEFT_OF_EVENT = 1 / 8
 # A cost's action is not stationary. Its error is that of the minimum times about one less than the
-# power with which this grows in the gain, and times the path's own response to the gain.
+# power with which this grows in the tilt, and times the path's own response to the tilt.
 _LEFT_OF_COST = 6.0
 # The shares of the allowed error that a new mesh aims at for steps, forcing and horizon.
 _SHARES = 0.45, 0.35, 0.05
@@ -113,7 +113,7 @@ def review(equations: RungeKutta, descent: Descent) -> Review:
     forcing = squares[0].view(-1, POINTS).sum(1) * mesh.widths / (2 * POINTS + 1)
     early = (equations.times < mesh.edges[0] / 2) * problem.duration.stationary
     horizon = float((squares[1] * mesh.weights.flatten() * early).sum())
-    if problem.end.constrained:
+    if problem.end.order > 1:
         return Review(steps, forcing, horizon, _LEFT_OF_EVENT, 1.0, 16 / 15 * float(changes.sum()))
     factor = _LEFT_OF_COST * max(descent.response(equations), 1)
     return Review(steps, forcing, horizon, 1.0, factor, 0.0)
@@ -134,10 +134,10 @@ def refined(
     )
     # The smoothest intervals stay whole, as long as their errors add up to no more than is allowed.
     errors, order = found.forcing.sort()
-    rough = (errors.cumsum(0) > for_forcing)[order.argsort()]
-    if wanted.equal(number) and not rough.any() and found.horizon <= for_horizon:
+    halve = (errors.cumsum(0) > for_forcing)[order.argsort()]
+    if wanted.equal(number) and not halve.any() and found.horizon <= for_horizon:
         wanted[found.steps.argmax()] += 1
-    edges, counts = divided(edges, wanted, rough)
+    edges, counts = divided(edges, wanted, halve)
     if found.horizon > for_horizon:
         # Along a neutral mode the missing action falls like a power of the time, about its square.
         factor = min(max(math.sqrt(found.horizon / for_horizon), 2), 16)

@@ -2,7 +2,7 @@
 
 The unknown u is the momentum on the forced modes, and the noise of a random start. It costs the
 action ½⟨u, u⟩ in a metric M. A forward march gives the observable O(u), and a backward march its
-gradient g in that metric. An instanton has u = λg, where λ is the gain of a cost, or makes O meet
+gradient g in that metric. An instanton has u = λg, where λ is the tilt of a cost, or makes O meet
 its level. Setting u ← λg is the iteration of Chernykh and Stepanov, Phys. Rev. E 64 (2001) 026306,
 which diverges unless the event is mild. The step here is
 
@@ -192,7 +192,7 @@ class Descent(Record):
         return "diverged" if watch.blow_ups else "stalled"
 
     def response(self, equations: Equations) -> float:
-        """Returns ⟨g, Hg⟩/⟨g, g⟩, the relative change of the unknown for one of a cost's gain."""
+        """Returns ⟨g, Hg⟩/⟨g, g⟩, the relative change of the unknown for one of a cost's tilt."""
         assert self.iterate is not None
         at, duals = self.iterate.at, self.iterate.duals[1:]
         image = self.inverse.apply(at.responses[:1], duals, partial(equations.metric, at))
@@ -274,7 +274,7 @@ class Descent(Record):
 
 
 def _penalty(equations: Equations, iterate: Iterate) -> float:
-    return _PENALTY * equations.problem.end.constrained / (iterate.power or math.inf)
+    return _PENALTY * equations.problem.end.stiffness(iterate.power)
 
 
 def _measure(equations: Equations, at: Evaluation) -> Iterate | None:

@@ -1,7 +1,5 @@
 """What a march can start from: the problems that it accepts, and the momentum of a guess."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -47,9 +45,7 @@ def timed(problem: Problem, guess: Guess) -> tuple[Tensor, Tensor, Tensor]:
     # Where H = 0, a path moves as fast as the drift. A given duration is divided equally instead.
     h = (norm(moves) / norm(drift)).nan_to_num(0, 0, 0)
     typical = float(h.median()) or 1 / len(h)
-    h = h.clamp(typical / 100, typical * 100)
-    if math.isfinite(problem.duration.length):
-        h = span * shares.diff()
+    h = problem.duration.divided(h.clamp(typical / 100, typical * 100))
     p = noise.solve(moves / h[:, None] - drift)
     t = torch.nn.functional.pad(-h.flip(0).cumsum(0).flip(0), (0, 1))
     p = torch.cat([p[:1], (p[:-1] + p[1:]) / 2, p[-1:]])

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..._discretisation.interpolation import stencils
 from ..._linalg.real import as_dtype_of, as_real
-from ..._problem.basis import FourierBasis
 from ..._record import Record
 from .equations import Equations, Evaluation
 from .march import Keep, March, Segment
@@ -150,7 +149,7 @@ class RungeKutta(Equations):
 
     def _empty_paths(self) -> Tensor:
         zero, count = self.modes.zero, 1 + len(self.modes.sources)
-        large = zero.nbytes > _LARGE_BYTES and isinstance(self.modes.basis, FourierBasis)
+        large = zero.nbytes > _LARGE_BYTES
         return zero.new_zeros(
             count, len(self._nodes), len(zero), dtype=torch.complex64 if large else None
         )

@@ -31,7 +31,7 @@ def unstable_direction(equations: RungeKutta, iterate: Iterate) -> Tensor | None
     block = min(max(_BLOCK_NUMBERS // problem.space.size, 1), _WIDEST_BLOCK)
     # This balances the rounding of a difference against its curvature.
     step = 10 * math.sqrt(problem.rounding) * iterate.norm
-    normal = at.responses[0] * (problem.end.constrained / (iterate.power or math.inf))
+    normal = at.responses[0] * problem.end.stiffness(iterate.power)
     base = iterate.momentum(at.responses)
 
     def tangent(rows: Tensor) -> Tensor:

@@ -89,7 +89,8 @@ class MarchingState(Record):
         step = self.descent.step
         to_go = step.distance / iterate.norm if step and iterate.norm else 0.0
         distance = _UNKNOWN_CURVATURE * max(iterate.residual, to_go)
-        return self.grids.problem.end.action_error(iterate.residual, distance)
+        # What is minimised errs by the product of the gradient and the distance.
+        return distance * iterate.residual ** (self.grids.problem.end.order - 1)
 
     def to_mesh(self, edges: Tensor, counts: list[int]) -> bool:
         """Moves the iteration to a mesh. Returns False if that is too large."""

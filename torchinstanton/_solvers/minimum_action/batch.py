@@ -1,4 +1,4 @@
-"""One path's state, and the tensor work for many such paths at once.
+"""The tensor work for many paths at once.
 
 A small problem is bound by the overhead of calls, so a batch costs little more than one path. The
 paths of a batch have equally many intervals. Each may have an end condition of its own.
@@ -6,111 +6,31 @@ paths of a batch have equally many intervals. Each may have an end condition of 
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._discretisation.adaptivity import ADAPTING, ErrorControl
 from ..._discretisation.error_estimate import Errors, estimate_errors, interval_errors
 from ..._discretisation.first_path import trusted_share
 from ..._discretisation.mesh import Mesh
 from ..._discretisation.path import Path, outline
 from ..._problem.problem import Problem
-from ..._record import Record
 from . import saddle
-from .convergence import Convergence
 from .direct import DirectModel
-from .functional import POINTS, Functional, Value, by_interval, nodes_of
+from .functional import POINTS, Functional, Value, by_interval
 from .iterative import IterativeModel
 from .model import QuadraticModel
 from .newton import Outcome, newton_step
-from .penalty import Penalty, felt_variances, uniform_variances, weakest_noise
+from .penalty import Penalty, natural_variances, uniform_variances
+from .state import Evaluated, State
 
-# On a mesh with a larger relative error, a path could slip between the Gauss points if its widths
-# were free.
-_TRUSTED_MESH = 1e-2
-# Under more damping than this the widths would hardly move, and may be what calls for it.
-_HELD = 0.3
 # A change of width must gain this many times the interval's own error, or it may only move a kink.
 _SURE_GAIN = 100.0
 # A level's penalty is this much stiffer than the action, in linear response.
 _LEVEL_STIFFNESS = 1e3
 # The entries of the Hessians in one batch.
 _MOST_ENTRIES = 2**21
-
-
-class _Evaluation(NamedTuple):
-    functional: Functional
-    value: Value
-
-
-@dataclass
-class State(Record):
-    """All that is known about one path.
-
-    Attributes:
-        member: Which of the problem's end conditions the path has, if that is a family of them.
-        p, multiplier: The momenta as the last Newton step predicted them.
-        mesh_error, interval_errors: The relative error of the discretisation, and its absolute
-            parts. They are followed once the path has needed damping.
-        tested: The accuracy to which the path has been found to be a minimum.
-        largest: The largest motion so far.
-    """
-
-    member: int
-    edges: Tensor
-    nodes: Tensor
-    p: Tensor
-    multiplier: float
-    penalty: Penalty
-    convergence: Convergence
-    control: ErrorControl
-    action: float = 0.0
-    mesh_error: float = math.inf
-    tested: float = math.inf
-    largest: float = 0.0
-    interval_errors: Tensor | None = None
-    outline: Tensor | None = None
-    # The functional and its value in the last batch, while they hold.
-    latest: "_Evaluation | None" = field(default=None, init=False)
-
-    @property
-    def mesh(self) -> Mesh:
-        return Mesh(self.edges, POINTS)
-
-    @property
-    def wants_retiming(self) -> bool:
-        """Whether the path is in a curved valley, and its mesh is neither too poor nor settled."""
-        in_valley = self.convergence.has_needed_damping and self.convergence.damping < _HELD
-        # The first step after a change of Φ restores the constraints, and says nothing of timing.
-        restoring = self.penalty.strength and not (self.convergence.changes or self.control.retimed)
-        return (
-            in_valley
-            and not restoring
-            and self.control.phase == ADAPTING
-            and self.mesh_error < _TRUSTED_MESH
-        )
-
-    def path(self, problem: Problem) -> Path:
-        x = self.mesh.element.from_lobatto @ by_interval(self.nodes)
-        return Path(self.edges, problem.origin + x, self.p, self.multiplier)
-
-    def move(self, problem: Problem, edges: Tensor, retime: bool) -> None:
-        """Carries the path over to another mesh."""
-        old, earlier = self.path(problem), int((edges < self.edges[0]).sum())
-        path = old.on(edges[earlier:])
-        if earlier:
-            path = problem.start.past(
-                old.first, edges[: earlier + 1] - edges[earlier], POINTS
-            ).then(path)
-        self.edges, self.p = path.edges, path.p
-        self.nodes = nodes_of(problem.member(self.member), path)
-        self.convergence = self.convergence.moved(retime)
-        self.penalty.moved()
-        self.mesh_error, self.interval_errors, self.latest = self.mesh_error / 2, None, None
 
 
 def batches(problem: Problem, states: list[State], direct: bool) -> Iterator["Batch"]:
@@ -212,28 +132,22 @@ class Batch:
             [(slope * respond(slope)[:, -1]).sum(1), 30 * distance**2 / value.action]
         )
         susceptibility = estimates.where(estimates > 0, math.inf).amin(0).nan_to_num(1.0, 1.0)
-        # A path that is still far from the level gets a soft pull, so that its action counts too.
-        softness = (value.miss / distance).square().nan_to_num(0, 0).clamp(1 / _LEVEL_STIFFNESS, 1)
+        # A path that is still far from the level gets a weak pull, so that its action counts too.
+        remoteness = (
+            (value.miss / distance).square().nan_to_num(0, 0).clamp(1 / _LEVEL_STIFFNESS, 1)
+        )
         for state, compliance in zip(
-            self.states, (softness * susceptibility).tolist(), strict=True
+            self.states, (remoteness * susceptibility).tolist(), strict=True
         ):
             state.penalty.compliance, state.latest = compliance, None
 
     def set_penalties(self) -> None:
         """Finds each path's natural units, and whether its noise needs regularising."""
-        variances, weakest = (felt_variances if self.direct else uniform_variances)(
+        variances, weakest = (natural_variances if self.direct else uniform_variances)(
             self.problem, self._paths()
         )
-        additive = self.problem.dynamics.additive
         for state, units, least in zip(self.states, variances, weakest.tolist(), strict=True):
-            state.penalty = Penalty.begin(units, least, additive, state.multiplier)
-
-    def soften_penalties(self) -> None:
-        """Gives more artificial noise to paths that have come to where the noise is weak."""
-        weakest = weakest_noise(self.problem, self._paths(), 1 / self._metric)
-        for state, own in zip(self.states, weakest.tolist(), strict=True):
-            if state.penalty.soften(own):
-                state.latest = None
+            state.penalty = Penalty.begin(self.problem, units, least, state.multiplier)
 
     def _model(self, damping: Tensor) -> QuadraticModel:
         latest = self.states[0].latest
@@ -244,7 +158,7 @@ class Batch:
         ):
             penalties = [state.penalty for state in self.states]
             functional = Functional(self.problem, penalties, self.p, self.direct)
-            latest = _Evaluation(functional, functional.evaluate(self.edges, self.nodes))
+            latest = Evaluated(functional, functional.evaluate(self.edges, self.nodes))
         latest.functional.p = self.p
         multiplier = self.edges.new_tensor([state.multiplier for state in self.states])
         kind = DirectModel if self.direct else IterativeModel
@@ -259,7 +173,7 @@ class Batch:
         return 1 / torch.stack([state.penalty.variances for state in self.states])
 
     def _write(self, functional: Functional, value: Value) -> None:
-        self.edges, self.nodes, latest = value.edges, value.nodes, _Evaluation(functional, value)
+        self.edges, self.nodes, latest = value.edges, value.nodes, Evaluated(functional, value)
         for state, edges, nodes in zip(self.states, self.edges, self.nodes, strict=True):
             state.edges, state.nodes, state.latest = edges, nodes, latest
 

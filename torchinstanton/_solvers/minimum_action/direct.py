@@ -112,7 +112,7 @@ class DirectModel(QuadraticModel):
             rows = self.inverse.coupled.root(rows.mT.reshape(batch, count, -1, n))
             elements -= (rows * widths[..., 0]) @ rows.mT
         start, pull = self.problem.start, self.functional.stiffness[:, None] * self.end_slope
-        elements[:, 0, :n, :n] -= start.gain * start.curvature(self.first[:, None], self._axes)
+        elements[:, 0, :n, :n] -= start.tilt * start.curvature(self.first[:, None], self._axes)
         elements[:, -1, -n:, -n:] += pull[..., None] * self.end_slope[:, None] - self._end_curvature
         return elements
 
@@ -136,10 +136,6 @@ class DirectModel(QuadraticModel):
 
 def _restrict(matrices: Tensor, block: slice, boundary: Boundary, x: Tensor) -> None:
     """Confines the unknowns in `block` to the boundary's tangent space at x, in place."""
-    if boundary.fixed and not boundary.slides:
-        matrices[:, block] = matrices[:, :, block] = 0
-        matrices[:, block, block].diagonal(dim1=1, dim2=2).fill_(1)
-        return
     identity = torch.ones_like(x).diag_embed()
     projector = boundary.tangent(x[:, None], identity)
     if projector is not identity:

@@ -87,15 +87,16 @@ class Functional:
         self.to_slopes = self.unit.derivative @ self.unit.from_lobatto
         self.variances = torch.stack([penalty.variances for penalty in penalties])
         numbers = [
-            [own.strength, own.slack, 1 / own.compliance, own.multiplier] for own in penalties
+            [own.intensity, own.slack, 1 / own.compliance, own.multiplier] for own in penalties
         ]
-        strength, slack, self.stiffness, self.estimate = p.new_tensor(numbers).T
+        intensity, slack, self.stiffness, self.estimate = p.new_tensor(numbers).T
+        self.has_level = any(own.compliance < torch.inf for own in penalties)
         uniform, shift = (
             problem.dynamics.additive and not direct,
-            strength[:, None] * self.variances,
+            intensity[:, None] * self.variances,
         )
         self.regulariser = Regulariser(self.unit, uniform, shift)
-        if any(penalty.strength for penalty in penalties):
+        if any(penalty.intensity for penalty in penalties):
             slack = slack.clamp(min=1e-100)[:, None] * self.variances
             self.regulariser = ArtificialNoise(self.unit, uniform, shift, slack)
 

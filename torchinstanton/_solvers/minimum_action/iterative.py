@@ -38,7 +38,7 @@ class IterativeModel(QuadraticModel):
 
     def precondition(self, load: Tensor) -> Tensor:
         solution = self._linear_inverse(load)
-        if self.problem.end.constrained:
+        if self.functional.has_level:
             # The level's penalty has rank one, and enters by the formula of Sherman and Morrison.
             update = self._level_update
             solution.addcmul_(update, (update * load).sum((1, 2), keepdim=True), value=-1)

@@ -18,11 +18,8 @@ import torch
 from torch import Tensor
 
 from .functional import POINTS, Functional, Value, admissible, by_interval, choose, joined
-from .retiming import Retiming
+from .retiming import Retiming, retiming_for
 
-# Widths are free only on a path that is this much slower somewhere than elsewhere, in the square,
-# or whose duration is free. Otherwise there is no wait to take time from.
-_SLOW = 1e-3
 # The factor by which a width resists more than it gains from the artificial noise.
 _HOLD = 100.0
 
@@ -70,7 +67,7 @@ class QuadraticModel(ABC):
         # A norm has no gradient at 0, where paths often start.
         self.end_slope = self.problem.end.observe(self.last)[1].nan_to_num(0, 0, 0)
         gradient = joined(functional.sample_transpose(self.mesh, -force, value.p))
-        gradient[:, 0] -= self.problem.start.gain * self.problem.start.observe(self.first)[1]
+        gradient[:, 0] -= self.problem.start.tilt * self.problem.start.observe(self.first)[1]
         self.gradient = self._with_end(gradient, value.multiplier[:, None] * self.end_slope)
 
     @abstractmethod
@@ -105,12 +102,9 @@ class QuadraticModel(ABC):
         value, functional, mesh = self.value, self.functional, self.mesh
         variances = functional.variances[:, None, None]
         kinetic = mesh.integrate((value.velocity.square() / variances).sum(3))
-        duration = self.problem.duration.length
-        if math.isfinite(duration):
-            squares = kinetic / mesh.widths
-            free = free & (squares.amin(1) <= _SLOW * squares.amax(1))
-            if not free.any():
-                return
+        retiming = retiming_for(self.problem.duration)
+        if not (free := free & retiming.pays(kinetic / mesh.widths)).any():
+            return
         q = self.inverse(value.velocity)
         coupling = functional.sample_transpose(mesh, self._adjoint(q) - self.force, -q)
         coupling[:, 0, 0] = self.problem.start.tangent(self.first, coupling[:, 0, 0])
@@ -132,7 +126,7 @@ class QuadraticModel(ABC):
         dual = heading / functional.variances[:, None]
         size = shorter * (heading * dual).sum(2) + negligible[:, 1:] + negligible[:, :-1]
         gauge = dual * (free[:, None] / size).sqrt()[..., None]
-        self.retiming = Retiming(mesh, slope, coupling, curvature, inertia, gauge, duration)
+        self.retiming = retiming(mesh, slope, coupling, curvature, inertia, gauge)
 
     def newton_step(self, tolerance: Tensor) -> tuple[Step, Tensor]:
         """Returns the step, and the rate at which Φ falls along it."""
@@ -168,7 +162,7 @@ class QuadraticModel(ABC):
         """Returns the undamped Hessian times a change of the nodes, which free widths follow."""
         start, end = self.problem.start, self.problem.end
         image = self._pull_back(*self.respond(nodes))
-        image[:, 0] -= start.gain * start.curvature(self.first, nodes[:, 0])
+        image[:, 0] -= start.tilt * start.curvature(self.first, nodes[:, 0])
         bend = end.curvature(self.last, nodes[:, -1]).nan_to_num(0, 0, 0)
         image = self._with_end(image, self.multiplier[:, None] * bend)
         if self.retiming is not None:

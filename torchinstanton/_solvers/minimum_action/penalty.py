@@ -21,12 +21,12 @@ from ..._discretisation.path import Path
 from ..._problem.problem import Problem
 from ..._record import Record
 
-# The strength of the artificial noise at first. A noise that is weaker than this in some direction
+# The intensity of the artificial noise at first. A noise that is weaker than this in some direction
 # is treated as singular.
-_SOFT = 1e-2
-# Its strength for a noise that is regular on the first path, but may vanish elsewhere.
-_FIRM = 1e-9
-# Its least strength. Rounding limits a factorisation, and conjugate gradients crawl long before.
+_FIRST = 1e-2
+# Its intensity for a noise that is regular on the first path, but may vanish elsewhere.
+_SAFEGUARD = 1e-9
+# Its least intensity. Rounding limits a factorisation, and conjugate gradients crawl long before.
 _LEAST_DIRECT, _LEAST_ITERATIVE = 1e-13, 1e-6
 # The factor by which it is lowered, and the least share of v that is taken to be left out.
 _LOWERING, _LEAST_SHARE = 0.03, 0.05
@@ -41,8 +41,8 @@ class Penalty(Record):
     """The parameters of Φ.
 
     Attributes:
-        variances: V, the `(n,)` noise that each component feels, directly or through the drift.
-        strength, slack: δ and s. Both are zero if the noise needs no regularisation.
+        variances: V, the `(n,)` noise that reaches each component, directly or through the drift.
+        intensity, slack: δ and s. Both are zero if the noise needs no regularisation.
         multiplier, compliance: λ̄ and μ.
         rate: v/δ before δ was last lowered.
         lowering: The factor by which δ is lowered next.
@@ -51,7 +51,7 @@ class Penalty(Record):
     """
 
     variances: Tensor
-    strength: float
+    intensity: float
     slack: float
     multiplier: float
     compliance: float = math.inf
@@ -61,55 +61,41 @@ class Penalty(Record):
     failures: int = 0
 
     @classmethod
-    def begin(cls, variances: Tensor, weakest: float, additive: bool, multiplier: float) -> Self:
+    def begin(cls, problem: Problem, variances: Tensor, weakest: float, multiplier: float) -> Self:
         """Takes the least eigenvalue of the noise in the units of `variances`."""
-        strength = _SOFT if not weakest >= _SOFT else 0.0 if additive else _FIRM
-        return cls(variances, strength, strength, multiplier)
+        regular = 0.0 if problem.dynamics.additive else _SAFEGUARD
+        intensity = regular if weakest >= _FIRST else _FIRST
+        return cls(variances, intensity, intensity, multiplier)
 
-    @property
-    def is_firm(self) -> bool:
-        """Whether the noise has been regular so far, though it may vanish elsewhere."""
-        return self.slack == _FIRM
-
-    def soften(self, weakest: float) -> bool:
-        """Treats the noise as singular if it has become so, and returns whether it has."""
-        if singular := weakest < _SOFT**2:
-            self.strength, self.slack, self.rate = _SOFT**2, _SOFT, 0.0
-        return singular
-
-    def new_share(self, regularisation: float) -> float:
-        """Returns the share of v that has come with the last lowering of δ.
-
-        It is close to 1 if the path needs the artificial noise to reach its end.
-        """
-        return 1 - self.rate * self.strength / regularisation if regularisation else 0.0
-
-    def bias(self, regularisation: float, stationary: bool) -> float:
+    def bias(self, regularisation: float, order: int) -> float:
         """Returns the error that the artificial noise leaves in the action, given v.
 
-        Under a cost the action is not `stationary`, and all of the first order remains.
+        If the action errs to first `order`, as under a cost, all of v remains.
         """
-        share = min(abs(self.new_share(regularisation)), 1.0)
-        return regularisation * max(share / (1.1 - share), _LEAST_SHARE if stationary else 2.0)
+        # This share of v has come with the last lowering. It is 1 if the path needs the noise.
+        share = (
+            min(abs(1 - self.rate * self.intensity / regularisation), 1) if regularisation else 0
+        )
+        return regularisation * max(share / (1.1 - share), _LEAST_SHARE if order > 1 else 2.0)
 
     def can_be_lowered(self, direct: bool) -> bool:
         least = _LEAST_DIRECT if direct else _LEAST_ITERATIVE
-        return self.strength > least and self.lowering < _GENTLEST
+        return self.intensity > least and self.lowering < _GENTLEST
 
     def lower(self, regularisation: float) -> None:
         """Weakens the artificial noise."""
-        self.rate = regularisation / self.strength
-        self.strength *= self.lowering
+        self.rate = regularisation / self.intensity
+        self.intensity *= self.lowering
 
     def retreat(self) -> bool:
         """Strengthens the artificial noise, if it can, for a path that is outside the domain.
 
         Near a boundary at which the noise vanishes, a polynomial may overshoot by about δ.
         """
-        if not 0 < self.strength < _SOFT:
+        if not 0 < self.intensity < _FIRST:
             return False
         self.lowering = min(self.lowering**0.5, _GENTLEST)
-        self.strength /= self.lowering
+        self.intensity /= self.lowering
         return True
 
     def moved(self) -> None:
@@ -124,7 +110,7 @@ class Penalty(Record):
         self.multiplier, self.miss = multiplier, miss**2
 
 
-def felt_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
+def natural_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
     """Returns V for a batch of paths, and the least eigenvalue of the noise in these units.
 
     A component with little noise of its own inherits that of the others through the Jacobian,
@@ -143,23 +129,17 @@ def felt_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
     unset = torch.ones_like(variances, dtype=torch.bool)
     for _ in range(n):
         inherited = (coupling * variances[:, None]).sum(2)
-        if not (raised := unset & (inherited * _SOFT > variances)).any():
+        if not (raised := unset & (inherited * _FIRST > variances)).any():
             break
         variances, unset = inherited.where(raised, variances), unset & ~raised
     largest = variances.amax(1, keepdim=True)
     variances = variances.where(variances > 0, largest.where(largest > 0, 1.0))
     units = variances.sqrt()[:, None]
     scaled = covariances / (units[..., None] * units[..., None, :])
-    return variances, torch.linalg.eigvalsh(scaled).amin((1, 2))
-
-
-def weakest_noise(problem: Problem, paths: Path, variances: Tensor) -> Tensor:
-    """Returns the least eigenvalue of the noise at the end of each path, in the units of V."""
-    matrices, units = problem.dynamics.covariance(0.0, paths.last).matrix(), variances.sqrt()
-    values: Tensor = torch.linalg.eigvalsh(
-        (matrices / units[..., None] / units[:, None]).nan_to_num()
-    )
-    return values[:, 0]
+    least, best = torch.linalg.eigvalsh(scaled)[..., 0].aminmax(dim=1)
+    # A noise that only fades along the path needs no help, unless it vanishes. The artificial one
+    # would let the path overshoot to where it does, and the path could not come back.
+    return variances, best.where(least > _SAFEGUARD, least)
 
 
 def uniform_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,11 @@ import torch
 from torch import Tensor
 
 from ..._discretisation.mesh import Mesh
+from ..._problem.duration import Duration
+
+# A given duration can only be shared out anew if the path waits somewhere. Its squared speed is then
+# below this share of the largest.
+_SLOW = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,6 @@ class Retiming:
         curvature: The second derivative. It is infinite for a path whose widths are held.
         inertia: What the damping multiplies.
         gauge: g at each inner edge.
-        duration: The sum of the widths, which is free if this is infinite.
     """
 
     mesh: Mesh
@@ -37,28 +41,52 @@ class Retiming:
     curvature: Tensor
     inertia: Tensor
     gauge: Tensor
-    duration: float
 
     def stiffness(self, damping: Tensor) -> Tensor:
         return torch.addcmul(self.curvature, damping[:, None], self.inertia)
 
     def response(self, load: Tensor, damping: Tensor) -> Tensor:
         """Returns the change of τ under a `load`, with the nodes held."""
-        stiffness, widths = self.stiffness(damping), self.mesh.widths
-        if math.isfinite(self.duration):
-            load = load - widths * _ratio(load, widths, widths / stiffness)
-        return load / stiffness
+        return load / self.stiffness(damping)
 
     def edges(self, change: Tensor) -> Tensor:
         """Returns the edges after a `change` of τ, which is limited to a factor e."""
-        change, widths = change.clamp(-1, 1), self.mesh.widths
+        return _edges(self.mesh.widths * change.clamp(-1, 1).exp())
+
+    @staticmethod
+    def pays(speeds: Tensor) -> Tensor:
+        """Marks the paths that may gain by it, given the squared speed on each interval."""
+        return torch.ones_like(speeds[:, 0], dtype=torch.bool)
+
+
+class RetimingWithinDuration(Retiming):
+    """The same under the constraint that the widths keep their sum."""
+
+    def response(self, load: Tensor, damping: Tensor) -> Tensor:
+        stiffness, widths = self.stiffness(damping), self.mesh.widths
+        return (load - widths * _ratio(load, widths, widths / stiffness)) / stiffness
+
+    def edges(self, change: Tensor) -> Tensor:
+        change, widths, duration = change.clamp(-1, 1), self.mesh.widths, -self.mesh.edges[:, :1]
         # Newton's method restores the duration, mostly through the intervals that resist least.
-        for _ in range(3 * math.isfinite(self.duration)):
+        for _ in range(3):
             new, mobility = widths * change.exp(), widths / self.curvature
-            excess = new.sum(1, keepdim=True) - self.duration
+            excess = new.sum(1, keepdim=True) - duration
             change = change - (excess * mobility / (_dot(new, mobility) + 1e-300)).clamp(-2, 2)
-        edges = torch.nn.functional.pad(-(widths * change.exp()).flip(1).cumsum(1).flip(1), (0, 1))
-        return edges / edges[:, :1] * -self.duration if math.isfinite(self.duration) else edges
+        edges = _edges(widths * change.exp())
+        return edges / edges[:, :1] * -duration
+
+    @staticmethod
+    def pays(speeds: Tensor) -> Tensor:
+        return speeds.amin(1) <= _SLOW * speeds.amax(1)
+
+
+def retiming_for(duration: Duration) -> type[Retiming]:
+    return RetimingWithinDuration if math.isfinite(duration.length) else Retiming
+
+
+def _edges(widths: Tensor) -> Tensor:
+    return torch.nn.functional.pad(-widths.flip(1).cumsum(1).flip(1), (0, 1))
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

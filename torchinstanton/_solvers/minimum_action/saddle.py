@@ -17,6 +17,8 @@ from .model import QuadraticModel, Step
 PRECONDITIONING = 1e-2
 # A direction that has less than this share of the random load may be missed.
 _LEAST_SHARE, _MOST_STEPS = 1e-2, 24
+# The factor between the least curvatures of successive searches.
+_STRICTER = 5.0
 # The lengths along a direction grow by this factor, at most so many times.
 _GROWTH, _MOST_LENGTHS = 3.0, 30
 
@@ -35,7 +37,16 @@ def descend(model: QuadraticModel, accuracy: Tensor, scale: Tensor, stuck: Tenso
     best, searching = model.value, indefinite | stuck
     if not searching.any():
         return best
-    direction = direction.where(indefinite[:, None, None], solution)
+    direction, shift = direction.where(indefinite[:, None, None], solution), accuracy.sqrt()
+    # The first direction may be a shift in time that hides a true descent. Stricter searches find
+    # the most negative curvature.
+    while (indefinite := indefinite & (shift < 1)).any():
+        shift = _STRICTER * shift
+        found = conjugate_gradients(
+            model.apply, model.precondition, load, shift, tolerance, _MOST_STEPS
+        )
+        indefinite &= found.indefinite
+        direction = found.direction.where(indefinite[:, None, None], direction)
     # The first length would change Φ by about the gain that is asked for.
     gain = accuracy * scale
     curvature = (direction * model.apply(direction)).sum((1, 2)).abs()

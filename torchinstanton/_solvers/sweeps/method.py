@@ -43,9 +43,9 @@ from .solution import MeshResult, in_arclength, in_time
 _FEWEST_STEPS = 4
 # The steps are divided by the second number for as long as that leaves at least the first.
 _COARSEST, _REFINEMENT = 32, 4
-# Other meshes stop at this over their steps squared, which is about their own error in the action.
-# An event's action is stationary, so it allows a far larger residual.
-_RESIDUAL_OF_COST, _RESIDUAL_OF_EVENT, _LARGEST_RESIDUAL = 0.05, 20.0, 1e-2
+# Other meshes stop at a residual of this over their steps squared, which leaves about their own
+# error in the action. It depends on the order to which the action feels the residual.
+_RESIDUALS, _LARGEST_RESIDUAL = {1: 0.05, 2: 20.0}, 1e-2
 # The waveform relaxation of `windows` is this much more accurate than the residual, or its errors
 # would spoil the quasi-Newton pairs.
 _WINDOWS = 100
@@ -137,7 +137,7 @@ class _Sweep(Method[SweepState]):
     def step(self, problem: Problem, tol: float, state: SweepState) -> Progress:
         equations, descent = self._current(problem, state), state.descent
         steps, final = state.schedule[0], len(state.schedule) == 1
-        slack = _RESIDUAL_OF_EVENT if problem.end.constrained else _RESIDUAL_OF_COST
+        slack = _RESIDUALS[problem.end.order]
         goal = tol if final else max(tol, min(slack / steps**2, _LARGEST_RESIDUAL))
         status = self._iterate(state, equations, goal, _FINAL_PATIENCE if final else _PATIENCE)
         iterate = descent.iterate

@@ -86,8 +86,8 @@ def _finite_nodes(
         return modes.states(y), modes.basis.from_modes(p, True)
 
     x, p = problem.space.chunked(physical, at.y, at.adjoints.transpose(0, 1))
-    # The action of an event is stationary, so its error is of higher order in the residual.
-    unconverged = 10 * residual * (residual + 0.01 if problem.end.constrained else 1)
+    # The windows leave errors of a hundredth of the residual, which count to first order.
+    unconverged = 10 * (residual**problem.end.order + residual / 100)
     rounding = 4 * math.sqrt(len(x)) * problem.rounding
     # A poor mesh can overstate the action, which would understate the relative error.
     actions = iterate.action, *(result.action for result in results[-2:])

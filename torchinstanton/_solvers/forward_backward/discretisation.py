@@ -1,4 +1,4 @@
-"""A mesh in time together with a grid in space, and the passage from one such level to another."""
+"""A mesh in time together with a grid in space, and the transfer of an iterate between them."""
 
 import math
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ _LARGEST_SHARE = 0.7
 
 
 @dataclass
-class GalerkinLevel(Record):
+class Discretisation(Record):
     """The intervals between `edges`, on a grid coarsened by `factor`."""
 
     edges: Tensor
@@ -60,13 +60,13 @@ class GalerkinLevel(Record):
         factor = most / next(n * unit for n in (4, 5, 6, 8) if n * unit >= 0.95 * needed)
         return float(factor) if factor**-axes <= _LARGEST_SHARE else 1.0
 
-    def changed(self, edges: Tensor, factor: float) -> "GalerkinLevel":
-        level = GalerkinLevel(edges, factor)
-        level._term = self._term if factor == self.factor else None
-        return level
+    def changed(self, edges: Tensor, factor: float) -> "Discretisation":
+        discretisation = Discretisation(edges, factor)
+        discretisation._term = self._term if factor == self.factor else None
+        return discretisation
 
-    def carry(self, problem: Problem, modes: Tensor, earlier: "GalerkinLevel") -> Tensor:
-        """Returns an iterate of an `earlier` level, which is no finer, on this one."""
+    def transferred(self, problem: Problem, modes: Tensor, earlier: "Discretisation") -> Tensor:
+        """Returns an iterate of an `earlier` discretisation, which is no finer, on this one."""
         old, new = earlier.equations(problem), self.equations(problem)
         (y, q), transfer = modes, Transfer.between(new.problem, old.problem)
         if new.problem is not old.problem:
