@@ -20,7 +20,7 @@ from .acceleration import unit_scales
 from .equations import Equations
 
 # Beyond this many steps or bytes, the test of the next solver is the cheaper one.
-_MOST_STEPS, _MOST_BYTES = 150, 2**29
+_MOST_STEPS, _MOST_BYTES = 60, 2**29
 # A rough path leaves the first doubt in an eigenvalue, and an accurate one the second. A symmetry
 # gives the eigenvalue 1, and does no harm.
 _ROUGH_DOUBT, _DOUBT = 0.1, 0.003

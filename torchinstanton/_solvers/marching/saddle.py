@@ -19,7 +19,7 @@ from .runge_kutta import RungeKutta
 _DOUBTFUL, _CERTAIN = 0.97, 1.2
 # The chance that the random start hides an eigenvalue above 1 from the test.
 _RISK = 0.02
-_MOST_BLOCKS, _WIDEST_BLOCK, _BLOCK_NUMBERS = 24, 8, 2**12
+_MOST_BLOCKS, _WIDEST_BLOCK, _BLOCK_NUMBERS = 60, 8, 2**12
 
 
 def unstable_direction(equations: RungeKutta, iterate: Iterate) -> Tensor | None:
