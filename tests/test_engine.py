@@ -116,13 +116,18 @@ def field(drift):
         ((NavierStokes3D(8, cutoff=2), 3, 8, 8, 8), True),
     ],
 )
-def test_a_tape_replays_the_drift_far_from_where_it_was_recorded(case, recordable):
+@pytest.mark.parametrize("batch", [1, 10])
+def test_a_tape_replays_the_drift_far_from_where_it_was_recorded(case, recordable, batch):
     with torch.no_grad():
         term = term_of(*case)
-        taped, modes = term.taped(2), term.modes
+        taped, modes = term.taped(batch), term.modes
         assert (taped is not term) == recordable
-        x, p = 3 * torch.randn(2, 2, modes.problem.space.size, dtype=torch.float64)
-        y, q, t = modes.basis.to_modes(x), modes.basis.to_modes(p, True), -torch.rand(2).double()
+        x, p = 3 * torch.randn(2, batch, modes.problem.space.size, dtype=torch.float64)
+        y, q, t = (
+            modes.basis.to_modes(x),
+            modes.basis.to_modes(p, True),
+            -torch.rand(batch).double(),
+        )
 
         def results(term):
             arguments = y, t, modes.forced(q)
@@ -132,6 +137,21 @@ def test_a_tape_replays_the_drift_far_from_where_it_was_recorded(case, recordabl
 
         for ours, theirs in zip(results(taped), results(term), strict=True):
             assert (ours - theirs).norm() <= 1e-11 * (theirs.norm() + y.norm())
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda u: torch.stack([-row - row**3 for row in u]),
+        lambda u: -u * torch.ones(len(u), 1, dtype=u.dtype) - u**3,
+    ],
+    ids=["a loop", "a constant"],
+)
+@torch.no_grad()
+def test_a_tape_that_has_its_batch_built_in_serves_one_state_only(drift):
+    term = term_of(*field(drift))
+    assert term.taped(3) is term
+    assert term.taped(1) is not term
 
 
 def test_a_drift_that_branches_on_its_numbers_is_not_taped():

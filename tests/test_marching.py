@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torchinstanton._problem.build import build_problem
 from torchinstanton._solve import begin
 from torchinstanton._solvers.marching import march, runge_kutta
 from torchinstanton._solvers.marching.grids import Grids
+from torchinstanton._solvers.marching.translation import translations
 from torchinstanton.models import (
     Burgers,
     KdV,
@@ -188,6 +190,53 @@ def test_a_symmetric_saddle_of_the_action_is_left():
     check(result, ti.solve(*problem, tol=1e-9).action.item(), known_to=1e-9)
     # On the axis the action is (1 − x²)²/2 = 0.4608.
     assert result.action < 0.31
+
+
+@torch.no_grad()
+def test_a_translated_march_is_that_of_the_translated_forcing_and_serves_the_end_best():
+    model = NavierStokes2D(24, cutoff=2.5)
+    equations = marched(model, rest(24, 24), ti.Event(model.strain(), 1), [4, 4])
+    slope = equations.problem.end.observe(rest(24 * 24))[1].view(24, 24)
+    aside = slope.roll((1, -1), (0, 1)).flatten() + slope.std() * torch.randn(24 * 24) / 20
+    unknown = 30 * equations.evaluate(equations.zero(), aside).responses[0]
+    best = partial(translations(equations.problem).best, 1.0)
+    plain, moved = equations.evaluate(unknown), equations.evaluate(unknown, translate=best)
+    again = equations.evaluate(moved.unknown, translate=best)
+    assert moved.value > 1.05 * plain.value > 0
+    assert again.value == pytest.approx(moved.value, rel=1e-6)
+    direct = equations.evaluate(moved.unknown)
+    for name in "value", "responses", "y", "adjoints":
+        own, expected = getattr(moved, name), getattr(direct, name)
+        assert (own - expected).abs().max() < 1e-9 * expected.abs().max()
+
+
+@pytest.mark.parametrize("fault", ["drift", "noise", "start"])
+def test_an_inhomogeneous_problem_is_not_translated(fault):
+    model, wave = Burgers(64), (torch.arange(64).double() * math.tau / 64).sin()
+    drift = (lambda u: model(u) + wave * u**2) if fault == "drift" else model
+    noise = 2 + wave if fault == "noise" else model.covariance
+    problem = ti.Model(drift, noise, grid=model.grid), wave * (fault == "start")
+    assert translations(build_problem(*problem, ti.Event(first, 1), 1.0)) is None
+
+
+@slow
+def test_a_front_without_a_mirror_symmetry_takes_few_more_iterations():
+    """A mean flow moves the whole path along, which leaves the action as it is."""
+    model, start, event = burgers(-20, 512)
+    moving = ti.Model(
+        lambda u: model(u) + 0.2 * model.grid.derivative(u), model.covariance, grid=model.grid
+    )
+    result = solve(moving, start, event)
+    check(result, 63.65163, known_to=1e-7)
+    assert result.iterations < 50
+
+
+@slow
+def test_a_finer_grid_gets_stable_steps_and_does_not_begin_again():
+    model = NavierStokes2D(48)
+    result = solve(model, rest(48, 48), ti.Event(model.vorticity(), 80))
+    assert "marching: approach" not in result.phases
+    assert result.iterations < 25
 
 
 @pytest.mark.slow

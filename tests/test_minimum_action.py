@@ -125,3 +125,26 @@ def test_a_batch_takes_the_steps_of_its_single_paths():
         for _ in range(4):
             actions = [step.action for step in solver.step_together(problem, 1e-6, together)]
             assert actions == pytest.approx([solver.step(problem, 1e-6, s).action for s in alone])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guess", [None, [[-1.0, 0.0], [1.0, 0.0]]], ids=["search", "on the axis"])
+@pytest.mark.parametrize(("beta", "action"), [(4.1, 0.49975172), (4.2, 0.49905205)])
+def test_a_shift_in_time_does_not_hide_a_weak_instability(beta, action, guess):
+    """The path on the axis has the action ½. The others are from solves to the saddle alone."""
+    result = ti.solve(ti.models.MaierStein(beta), [-1.0, 0.0], ti.Point([1.0, 0.0]), guess=guess)
+    assert result.action.item() == pytest.approx(action, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [3e-3, 1e-3])
+@pytest.mark.parametrize("to_point", [False, True])
+def test_a_path_ends_where_the_noise_has_faded(level, to_point):
+    """For ln x, the first equation is the Ornstein-Uhlenbeck process."""
+    end = ti.Point([level]) if to_point else ti.Event(lambda x: x[:, 0], level)
+    for drift, action in (
+        (lambda x: -x * x.log(), math.log(level) ** 2),
+        (lambda x: x * (1 - x), 2 * (level - 1 - math.log(level))),
+    ):
+        result = ti.solve(ti.Model(drift, lambda x: (x * x)[..., None]), [1.0], end)
+        assert result.action.item() == pytest.approx(action, rel=1e-6)

@@ -22,6 +22,10 @@ def box():
     return model, torch.zeros(3, 8, 8, 8, dtype=torch.float64), ti.Event(model.strain(), -1.0)
 
 
+def decay(variances):
+    return ti.Model(lambda x: -x, variances), [0.0] * 200, ti.Event(lambda x: x.sum(1), 1.0)
+
+
 @pytest.mark.parametrize(
     ("problem", "names"),
     [
@@ -30,6 +34,8 @@ def box():
         (lambda: burgers(512, -1), ["ForwardBackward", "Marching"]),
         (lambda: burgers(2**15, -1), ["Marching"]),
         (box, ["Marching"]),
+        (lambda: decay([1.0] * 200), ["MinimumAction"]),
+        (lambda: decay([0.0] + [1.0] * 199), ["ForwardBackward", "MinimumAction"]),
     ],
 )
 def test_no_large_state_falls_back_on_a_slow_solver(problem, names):

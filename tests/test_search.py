@@ -7,6 +7,7 @@ import torch
 
 import torchinstanton as ti
 from benchmarks.tally import attempt
+from torchinstanton._search import multistart
 from torchinstanton.models import MaierStein
 
 
@@ -108,3 +109,9 @@ def test_a_map_has_the_values_of_single_solves():
 @pytest.mark.slow
 def test_a_hessian_that_is_singular_to_rounding_gives_no_wrong_answer():
     assert attempt(742, math.inf)["outcome"] in ("right", "stalled")
+
+
+def test_a_lack_of_memory_does_not_shrink_the_search(monkeypatch):
+    monkeypatch.setattr(multistart, "starts", lambda *_: torch.empty(2**58, device="cpu"))
+    with pytest.raises(RuntimeError, match="memory"):
+        ti.solve(MaierStein(3), [-1.0, 0.0], ti.Point([0.0, 0.0]))

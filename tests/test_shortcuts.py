@@ -173,6 +173,17 @@ def test_the_quick_test_agrees_with_the_second_variation(value, is_minimum, vary
 
 
 @pytest.mark.slow
+def test_a_saddle_is_pushed_off_and_handed_over():
+    """A uniform rise to the mean u³ = 1 has the action 2π(1 + 1/20)."""
+    model, start, end = posed(lambda u: linear(u) - u**3 / 10, 64, lambda u: (u**3).mean(1), 1.0)
+    uniform = ti.solve(model, start, ti.Event(lambda u: u.mean(1), 1.0))
+    result = ti.solve(model, start, end, guess=uniform)
+    assert result.phases[-1] == "marching: refinement"
+    assert result.action.item() == pytest.approx(ti.solve(model, start, end).action.item())
+    assert result.action < 0.9 * math.tau * 1.05
+
+
+@pytest.mark.slow
 def test_a_solve_that_is_stored_after_every_iteration_takes_the_same_steps():
     model = Burgers(512)
     problem = model, torch.zeros(512, dtype=torch.float64), ti.Event(model.gradient(), -6.0)

@@ -67,7 +67,7 @@ class Riccati:
         return replace(self, states=self.states * units, momenta=self.momenta / units)
 
     def generators(self, t: Tensor, scale: float = 1.0) -> Tensor:
-        """Returns the Jacobians of Hamilton's equations at the times `t`, with Hₓₓ times `scale`."""
+        """Returns the Jacobians of Hamilton's equations at times `t`, with Hₓₓ times `scale`."""
         dynamics, states, momenta = self.minimiser.problem.dynamics, self.states, self.momenta
 
         def blocks(t: Tensor, x: Tensor, p: Tensor, y: Tensor) -> tuple[Tensor, ...]:

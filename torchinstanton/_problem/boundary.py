@@ -26,6 +26,11 @@ from .covariance import Covariance, DiagonalCovariance
 from .jacobian import Jacobian
 from .linear_response import Response, momentum_for_level, momentum_for_tilt
 
+_INEXACT_SHIFT = (
+    "The gradient may be inaccurate: GMRES could not find how the fixed point moves with the "
+    "parameters. Check it against a finite difference, or give the stiff part as Model(linear=...)."
+)
+
 
 class Boundary(ABC):
     """A boundary condition. States have the shape `(..., n)`.
@@ -215,7 +220,7 @@ class Equilibrium(FixedState):
     def envelope(self, x: Tensor, q: Tensor, multiplier: float) -> Tensor:
         # A change db of the drift moves the point by −J⁻¹db. It follows `given` only where J = 0.
         with torch.no_grad():
-            pulled = self.jacobian.solve(q, dual=True)
+            pulled = self.jacobian.solve(q, dual=True, warning=_INEXACT_SHIFT)
             neutral = q - self.jacobian.transpose(pulled[None])[0]
         return neutral @ self.given - pulled @ self.jacobian.dynamics.drift(0.0, self.point)
 

@@ -1,5 +1,6 @@
 """The drift's Jacobian at one state: products, inverse and stability, without its matrix."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -74,10 +75,11 @@ class Jacobian:
         factors = self._inverse_rates.conj() if dual else self._inverse_rates
         return self.basis.from_modes(factors * self.basis.to_modes(vector, dual), dual)
 
-    def solve(self, vector: Tensor, dual: bool = False) -> Tensor:
+    def solve(self, vector: Tensor, dual: bool = False, warning: str = "") -> Tensor:
         """Applies J⁻¹, or its transpose if `dual`, to a vector. Neutral modes are left out.
 
         Without an exact basis this is the best that 300 steps of GMRES give, aiming at four digits.
+        If they fall short, any `warning` is issued.
         """
         if self.basis.exact:
             return self.precondition(vector, dual)
@@ -92,7 +94,10 @@ class Jacobian:
 
         operator = LinearOperator((len(vector),) * 2, product, dtype=float)
         load = self.precondition(vector, dual).cpu().numpy()
-        return vector.new_tensor(gmres(operator, load, rtol=1e-4, restart=100, maxiter=3)[0])
+        solution, failed = gmres(operator, load, rtol=1e-4, restart=100, maxiter=3)
+        if failed and warning:
+            warnings.warn(warning, RuntimeWarning, stacklevel=2)
+        return vector.new_tensor(solution)
 
     def stability(self) -> tuple[bool, Tensor]:
         """Returns whether no mode grows, and the known eigenvalues, largest real part first.

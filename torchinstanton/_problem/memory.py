@@ -73,3 +73,9 @@ def container_memory(root: Path) -> float:
                 used = int((folder / usage).read_text()) - cached
                 free = min(free, int((folder / limit).read_text()) - used)
     return free
+
+
+def raise_if_out_of_memory(error: Exception) -> None:
+    """PyTorch reports that as a RuntimeError, which must not pass for a state outside a domain."""
+    if isinstance(error, torch.cuda.OutOfMemoryError) or "can't allocate memory" in str(error):
+        raise error

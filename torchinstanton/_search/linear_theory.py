@@ -56,7 +56,7 @@ class LinearTheory:
         return x.unflatten(1, self.mesh.times.shape), p.unflatten(1, self.mesh.times.shape)
 
     def work(self, xi: Tensor) -> Tensor:
-        """Returns an estimate of the action that includes the nonlinear drift, and is differentiable.
+        """Returns a differentiable estimate of the action that includes the nonlinear drift.
 
         In the linear theory, p = W⁻¹J⁻¹b(x). The estimate is the uphill work of that momentum along
         the straight line to the end. It is exact for a drift −(a + Q)∇U with constant matrices.

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from .._arguments import DOMAIN_ERRORS
 from .._discretisation.path import Guess, outline
+from .._problem.memory import raise_if_out_of_memory
 from .._problem.problem import Problem
 from .._record import Record
 from .._solvers.method import Method, Progress
@@ -112,7 +113,8 @@ class Search(Record):
         candidates = [] if guess is None else [Candidate(guess, own=True)]
         try:
             first, spare = starts(problem.member(member), solver) if cold else Starts([])
-        except DOMAIN_ERRORS:
+        except DOMAIN_ERRORS as error:
+            raise_if_out_of_memory(error)
             first, spare = Starts([None])
         candidates += [Candidate(start, own=start is None) for start in first]
         candidates += [Candidate(start, own=start is None, stage=_SPARE) for start in spare]
@@ -211,7 +213,8 @@ class Search(Record):
         ends = [c.outline[0] for c in self.candidates if c.outline is not None]
         try:
             guesses = moves(problem, solver, leader.state, ends)
-        except DOMAIN_ERRORS:
+        except DOMAIN_ERRORS as error:
+            raise_if_out_of_memory(error)
             return False
         self.candidates += [Candidate(guess, own=False) for guess in guesses]
         return bool(guesses)
@@ -307,9 +310,10 @@ def _guarded(work: Callable[[list[Pair]], list[T]], pairs: list[Pair]) -> list[t
     """Does the work for each pair. A start of ours at which the model raises is dropped."""
     try:
         return list(zip(pairs, work(pairs), strict=True)) if pairs else []
-    except DOMAIN_ERRORS:
+    except DOMAIN_ERRORS as error:
         if len(pairs) > 1:
             return [outcome for pair in pairs for outcome in _guarded(work, [pair])]
+        raise_if_out_of_memory(error)
         search, candidate = pairs[0]
         if candidate.own or all(
             c is candidate or c.state is None or c.stage == _DROPPED for c in search.candidates

@@ -78,7 +78,7 @@ class Collocation(Policy):
     """Solves for the whole path at once, with polynomials of high order on an adaptive mesh.
 
     It picks its own mesh so that the action is within the tolerance, and has no settings. Small
-    states, paths to a `Point` and noise on nearly all modes get the minimum action method. Other
+    states, paths to a `Point` and noise on all modes get the minimum action method. Other
     fields get the forward-backward iteration of Chernykh and Stepanov, then `Marching` if it fails.
     """
 
@@ -93,11 +93,13 @@ class Collocation(Policy):
         if size <= SMALL_STATE:
             return [MinimumAction(direct=True)]
         last = MinimumAction(direct=size <= _LARGEST_DIRECT)
-        if _is_nearly_invertible(problem):
-            return [MinimumAction(direct=False), last] if last.direct else [last]
-        if ForwardBackward().refusal(problem):
-            return [last]
-        return self._for_few_forced_modes(problem, last)
+        integrable = not ForwardBackward().refusal(problem)
+        if not _is_nearly_invertible(problem):
+            return self._for_few_forced_modes(problem, last) if integrable else [last]
+        # Even one unforced mode needs a stiff penalty, which conjugate gradients pay for.
+        singular = problem.forced_share < 1 and size < _LARGE_STATE
+        first: list[Method[Any]] = [ForwardBackward(_BREAK_EVEN)] * (singular and integrable)
+        return [*first, MinimumAction(direct=False), *[last] * last.direct]
 
     def _for_few_forced_modes(self, problem: Problem, last: MinimumAction) -> list[Method[Any]]:
         return [ForwardBackward(), Marching(), last]

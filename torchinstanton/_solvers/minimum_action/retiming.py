@@ -19,8 +19,8 @@ from torch import Tensor
 from ..._discretisation.mesh import Mesh
 from ..._problem.duration import Duration
 
-# A given duration can only be shared out anew if the path waits somewhere. Its squared speed is then
-# below this share of the largest.
+# A given duration can only be shared out anew if the path waits somewhere. Its squared speed is
+# then below this share of the largest.
 _SLOW = 1e-3
 
 

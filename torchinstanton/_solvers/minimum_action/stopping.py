@@ -8,7 +8,7 @@ After a step, the action differs from the true minimum in four ways:
 - D, by the discretisation, which is followed once the path has needed damping.
 
 Work on one of them is wasted while another is larger. This is the balancing of errors in adaptive
-Newton methods, as in Deuflhard, Newton Methods for Nonlinear Problems, chapter 8. It gives all rules:
+Newton methods, as in Deuflhard, Newton Methods for Nonlinear Problems. It gives four rules:
 
 1. The path has settled on its mesh if e is below the accuracy that `ErrorControl` asks for.
 2. Φ is known only to within D. So a damped path has also settled if its steps gain far less than D.
