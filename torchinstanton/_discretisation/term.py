@@ -112,7 +112,11 @@ class Term:
         return y, t, modes.forced(q).clone(), q
 
     def _less_linear(self, velocity: Tensor, y: Tensor) -> Tensor:
-        return self.modes.basis.to_modes(velocity).addcmul(self.rates, y, value=-1)
+        # In the shape that a spectral drift has its modes in, a tape cancels its linear term.
+        shape = *self.modes.problem.space.real_shape[:-1], -1
+        parts = self.modes.basis.to_modes(velocity), self.rates, y
+        whole, rates, y = (part.unflatten(-1, shape) for part in parts)
+        return whole.addcmul(rates, y, value=-1).flatten(1)
 
 
 def _products(term: Term, y: Tensor, t: Tensor, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -300,7 +300,11 @@ class SpectralCovariance(Covariance):
 
 
 def _multiply(symbol: Tensor, modes: Tensor) -> Tensor:
-    return symbol * modes if symbol.ndim == 2 else (symbol * modes[..., None, :, :]).sum(-2)
+    if symbol.ndim == 2:
+        return symbol * modes
+    # One column at a time spares a product with as many entries as the matrices.
+    terms = map(torch.mul, symbol.unbind(1), modes.split(1, -2))
+    return reduce(Tensor.add_, terms)
 
 
 def matvec(matrices: Tensor, v: Tensor) -> Tensor:
