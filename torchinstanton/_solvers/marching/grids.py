@@ -4,6 +4,8 @@ The Fourier modes of a flat momentum do not depend on the grid. So a grid that h
 modes can take over the unknown and the quasi-Newton pairs as they are.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,8 @@ from .translation import Translations, translations
 
 # Below so many numbers, the calls of a step cost more than their arithmetic.
 _SMALLEST = 2**9
+# The last coarse grid has three quarters of the points. It often spares one of two fine iterations.
+_LAST = math.log2(4 / 3)
 
 
 class Grids:
@@ -25,49 +29,51 @@ class Grids:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._terms = {0: _term(problem)}
-        self._translations: dict[int, Translations | None] = {}
+        self._terms: dict[float, Term | None] = {0: _term(problem)}
+        self._translations: dict[float, Translations | None] = {}
         self._latest: RungeKutta | None = None
 
-    def coarsest(self) -> int:
+    def coarsest(self) -> float:
         grid, halvings = self.problem.space.grid, 0
         while grid and self.problem.space.size >= _SMALLEST << len(grid.points) * (halvings + 1):
-            if (term := self._coarsened(halvings + 1)) is None:
+            if not self._exists(halvings + 1):
                 break
             halvings += 1
-            self._terms[halvings] = term
         return halvings
 
-    def term(self, halvings: int) -> Term:
-        if halvings not in self._terms:
-            term = self._coarsened(halvings)
-            assert term is not None
-            self._terms[halvings] = term
-        return self._terms[halvings]
+    def finer(self, halvings: float) -> float:
+        """Returns the next grid. The last before the user's must cost less than half of that."""
+        cheap = 2 ** (-_LAST * len(self.points(0))) < 1 / 2
+        return _LAST if halvings == 1 and cheap and self._exists(_LAST) else max(halvings - 1, 0)
 
-    def equations(self, halvings: int, edges: Tensor, counts: list[int]) -> RungeKutta:
+    def term(self, halvings: float) -> Term:
+        term = self._terms[halvings] if self._exists(halvings) else None
+        assert term is not None
+        return term
+
+    def equations(self, halvings: float, edges: Tensor, counts: list[int]) -> RungeKutta:
         latest, term = self._latest, self.term(halvings)
         if not (latest and latest.steps.term is term and latest.mesh.edges is edges):
             self._latest = latest = RungeKutta(Steps(term, edges, counts))
         return latest
 
-    def translations(self, halvings: int) -> Translations | None:
+    def translations(self, halvings: float) -> Translations | None:
         if halvings not in self._translations:
             self._translations[halvings] = translations(self.term(halvings).modes.problem)
         return self._translations[halvings]
 
-    def points(self, halvings: int) -> tuple[int, ...]:
+    def points(self, halvings: float) -> tuple[int, ...]:
         grid = self.term(halvings).modes.problem.space.grid
         return grid.points if grid else ()
 
-    def moved(self, rows: Tensor, source: int, target: int, dual: bool = False) -> Tensor:
+    def moved(self, rows: Tensor, source: float, target: float, dual: bool = False) -> Tensor:
         """Returns flat states, or momenta if `dual`, on another grid."""
         if source == target:
             return rows
         transfer = Transfer(self.points(min(source, target)), self.points(max(source, target)))
         return (transfer.prolong if source > target else transfer.restrict)(rows, dual)
 
-    def needed(self, halvings: int, iterate: Iterate, error: float) -> float:
+    def needed(self, halvings: float, iterate: Iterate, error: float) -> float:
         """Returns the share of a grid's points on an axis that this error of the action needs."""
         modes, at = self.term(halvings).modes, iterate.at
         late = slice(len(at.y) // 2, None, max(len(at.y) // 12, 1))
@@ -77,7 +83,12 @@ class Grids:
         x, p = modes.basis.from_modes(y), modes.basis.from_modes(g, True)
         return share_needed(modes.problem.space, x, p, error)
 
-    def _coarsened(self, halvings: int) -> Term | None:
+    def _exists(self, halvings: float) -> bool:
+        if halvings not in self._terms:
+            self._terms[halvings] = self._coarsened(halvings)
+        return self._terms[halvings] is not None
+
+    def _coarsened(self, halvings: float) -> Term | None:
         """Returns the term on a coarse grid, if the unknown means the same there."""
         if (found := coarsen(self.problem, 2.0**halvings)) is None:
             return None

@@ -56,7 +56,7 @@ def iterate(state: MarchingState, tol: float) -> str:
             return _remesh(state, *adaptivity.divided(state.edges, state.edges.new_tensor(counts)))
     failure = outcome if outcome in ("unreachable", "diverged") else descent.failure(_PATIENCE)
     if failure and state.halvings:
-        state.to_grid(state.halvings - 1)
+        state.to_grid(state.grids.finer(state.halvings))
         return _RUNNING
     if failure or new is None:
         return failure or (_after_blow_up(state) if outcome == "blown up" else _RUNNING)
@@ -64,7 +64,7 @@ def iterate(state: MarchingState, tol: float) -> str:
     if review:
         state.review, state.travelled = adaptivity.review(equations, descent), 0.0
         if state.halvings and state.grids.needed(state.halvings, new, _GRID_ERROR) > _FINER:
-            state.to_grid(state.halvings - 1)
+            state.to_grid(state.grids.finer(state.halvings))
             return _RUNNING
     return _refine(state, new, tol) if state.phase == REFINEMENT else _roughly(state, new)
 
@@ -91,7 +91,8 @@ def _is_review_due(state: MarchingState) -> bool:
     travelled, iterate = state.travelled + state.stride, state.descent.iterate
     if state.phase != REFINEMENT:
         return travelled > _COARSE_REVIEW
-    return travelled > _FINE_REVIEW and (state.stride < _SETTLING or not (iterate and iterate.norm))
+    settling = state.stride < _SETTLING or not (iterate and iterate.norm)
+    return travelled > _FINE_REVIEW and settling and not _is_last_coarse_grid(state)
 
 
 def _after_blow_up(state: MarchingState) -> str:
@@ -133,6 +134,8 @@ def _refine(state: MarchingState, iterate: Iterate, tol: float) -> str:
         state.phase, state.travelled, state.saddle = APPROACH, math.inf, math.inf
         state.descent.inverse = InverseHessian.identity(iterate.at.unknown)
         return _RUNNING
+    if _is_last_coarse_grid(state) and iterate.residual < _FINE_REVIEW:
+        return _refine_grid(state, iterate, tol)
     if state.review is None or state.travelled > _FINE_REVIEW:
         return _RUNNING
     # The mesh is refined once its error outweighs that of the iteration.
@@ -141,12 +144,23 @@ def _refine(state: MarchingState, iterate: Iterate, tol: float) -> str:
     if status := _refine_mesh(state, tol):
         return status
     if state.halvings:
-        resolved = state.grids.needed(state.halvings, iterate, tol) < 1
-        state.to_grid(*((0, tol) if resolved else (state.halvings - 1, math.inf)))
-        return _RUNNING
+        return _refine_grid(state, iterate, tol)
     settled = state.iteration_error(iterate) <= _FOR_ITERATION * tol
     met = abs(iterate.multiplier * iterate.miss) <= _MISS * tol * iterate.energy
     return "converged" if settled and met else _RUNNING
+
+
+def _is_last_coarse_grid(state: MarchingState) -> bool:
+    """Whether the grid is so near the user's that its mesh needs no review of its own."""
+    return 0 < state.halvings < 1
+
+
+def _refine_grid(state: MarchingState, iterate: Iterate, tol: float) -> str:
+    if state.grids.needed(state.halvings, iterate, tol) < 1:
+        state.to_grid(0, tol)
+    else:
+        state.to_grid(state.grids.finer(state.halvings))
+    return _RUNNING
 
 
 def _refine_mesh(state: MarchingState, tol: float) -> str:

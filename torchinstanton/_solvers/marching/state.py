@@ -51,9 +51,9 @@ class MarchingState(Record):
     edges: Tensor
     counts: list[int]
     descent: Descent
-    halvings: int
-    iterate_halvings: int
-    tested_halvings: int = 0
+    halvings: float
+    iterate_halvings: float
+    tested_halvings: float = 0
     phase: str = APPROACH
     review: Review | None = None
     travelled: float = math.inf
@@ -113,7 +113,7 @@ class MarchingState(Record):
         self._moved(self.review.error if self.review else math.inf)
         return True
 
-    def to_grid(self, halvings: int, error: float = math.inf) -> None:
+    def to_grid(self, halvings: float, error: float = math.inf) -> None:
         """Moves the iteration from a grid with this `error` in the action to a finer one."""
         space = self.grids.term(halvings).modes.problem.space
         nodes = Mesh(self.edges, POINTS).node_count
