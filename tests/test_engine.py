@@ -82,6 +82,10 @@ def mixing_modes(u):
     return -u * (1 + torch.fft.rfft(u).real.square().sum(-1, keepdim=True))
 
 
+def drag(u):
+    return -u - u * (u * u + u.roll(1, -1) ** 2).sqrt()
+
+
 def branching(u):
     return -u if u.abs().max() < 1 else -(u**3)
 
@@ -110,7 +114,7 @@ def field(drift):
     ("case", "recordable"),
     [
         *((field(drift), True) for drift in (in_place, clamped, with_nyquist, rescaled)),
-        *((field(drift), False) for drift in (mixing_modes, listing, masking)),
+        *((field(drift), False) for drift in (mixing_modes, listing, masking, drag)),
         ((ti.Model(lambda t, x: t[:, None].sin() * x**2, time_dependent=True), 2), True),
         ((ti.Model(lambda x: -x, lambda x: (1 + x * x).diag_embed()), 2), True),
         ((NavierStokes3D(8, cutoff=2), 3, 8, 8, 8), True),

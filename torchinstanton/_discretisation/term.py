@@ -18,6 +18,7 @@ Velocity = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 # The batches that a tape may be recorded with. Drifts rarely have these sizes in them.
 _BATCHES = 5, 7, 11
+_FIRST, _SECOND, _BOTH = slice(0, 1), slice(1, 2), slice(0, 2)
 # Autograd's graph of a drift holds about so many states.
 _GRAPH_STATES = 12
 # The distance of the probes from the origin, relative to its size.
@@ -72,14 +73,14 @@ class Term:
         # Only a batch that divides no size of the problem can be told from those sizes.
         space, count = self.modes.problem.space, len(self.modes.zero)
         rows = next((n for n in _BATCHES if space.size % n and count % n), None)
-        return self._record(rows, checked=(1, 2)) if rows and rows <= space.chunk else None
+        return self._record(rows, checked=(_FIRST, _BOTH)) if rows and rows <= space.chunk else None
 
     @cached_property
     def _for_one(self) -> "Term | None":
-        return self._record(1, checked=(1,))
+        return self._record(1, checked=(_FIRST, _SECOND))
 
-    def _record(self, rows: int, checked: tuple[int, ...]) -> "Term | None":
-        """Records so many `rows`. The tape must be right on other states, in `checked` batches."""
+    def _record(self, rows: int, checked: tuple[slice, ...]) -> "Term | None":
+        """Records so many `rows`. The tape must be right on the `checked` rows of two more."""
 
         def function(y: Tensor, t: Tensor, p: Tensor) -> tuple[Tensor, ...]:
             velocity, excess = self._velocity(t, self.modes.states(y), p)
@@ -89,18 +90,25 @@ class Term:
         with suppress(UnrecordableError, TypeError, *DOMAIN_ERRORS):
             y, t, p, q = self._probe(rows, seed=2)
             taped = _Taped(self, differentiated(function, (y, t, p), (q, t.clone())))
-            y, t, p, q = self._probe(max(checked), seed=3)
-            expected, slack = _products(self, y, t, p, q), _AGREEMENT * self.modes.problem.rounding
-            linear = self.rates.abs().max() * torch.stack([y.norm(), q.norm()])
-            for batch in checked:
-                found = _products(taped, y[:batch], t[:batch], p[:batch], q[:batch])
-                for own, whole, size in zip(found, expected, linear, strict=True):
-                    right = whole[:batch]
-                    allowed = slack * (right.norm() + size)
-                    if own.shape != right.shape or not (own - right).norm() <= allowed:
-                        return None
-            return taped
+            y, t, p, q = self._probe(2, seed=3)
+            # At the origin, `UserFunction` may mend a gradient that is 0/0 on the tape.
+            y[1] = 0
+            if all(self._agrees(taped, y[part], t[part], p[part], q[part]) for part in checked):
+                return taped
         return None
+
+    def _agrees(self, other: "Term", y: Tensor, t: Tensor, p: Tensor, q: Tensor) -> bool:
+        def products(term: Term) -> tuple[Tensor, Tensor]:
+            slope, _, *remembered = term.evaluate(y, t, p, remember=True)
+            return slope, term.transpose(remembered, t, q)
+
+        slack, fastest = _AGREEMENT * self.modes.problem.rounding, self.rates.abs().max()
+        # Terms as large as the linear one of a typical state may cancel at the origin.
+        sizes = y.norm() + _PROBE * q.norm(), q.norm()
+        return all(
+            a.shape == b.shape and (a - b).norm() <= slack * (a.norm() + fastest * size)
+            for a, b, size in zip(products(self), products(other), sizes, strict=True)
+        )
 
     def _probe(self, rows: int, seed: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Returns random y, t, p and q."""
@@ -117,11 +125,6 @@ class Term:
         parts = self.modes.basis.to_modes(velocity), self.rates, y
         whole, rates, y = (part.unflatten(-1, shape) for part in parts)
         return whole.addcmul(rates, y, value=-1).flatten(1)
-
-
-def _products(term: Term, y: Tensor, t: Tensor, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-    slope, _, *remembered = term.evaluate(y, t, p, remember=True)
-    return slope, term.transpose(remembered, t, q)
 
 
 class _Taped(Term):
