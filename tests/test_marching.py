@@ -220,6 +220,12 @@ def test_an_inhomogeneous_problem_is_not_translated(fault):
     assert translations(build_problem(*problem, ti.Event(first, 1), 1.0)) is None
 
 
+def test_a_field_that_is_homogeneous_along_a_diagonal_only_is_not_translated():
+    x = torch.arange(8).double() * math.tau / 8
+    model = ti.Model(lambda u: (x - x[:, None]).cos() * u**2 - u, grid=ti.Grid((8, 8), math.tau))
+    assert translations(build_problem(model, rest(8, 8), ti.Momentum(rest(8, 8)), 1.0)) is None
+
+
 @slow
 def test_a_front_without_a_mirror_symmetry_takes_few_more_iterations():
     """A mean flow moves the whole path along, which leaves the action as it is."""

@@ -71,10 +71,11 @@ def test_a_free_duration_is_not_given_to_a_solver_that_integrates():
 
 
 @pytest.mark.slow
-def test_an_integral_over_a_large_state_is_solved_in_a_few_passes():
+@pytest.mark.parametrize("shape", [(200,), (2, 20)])
+def test_an_integral_over_a_large_state_is_solved_in_a_few_passes(shape):
     """For b = −x, the action of ∫x dt = 1 over the time T is 1/(2T − 4(1 − e⁻ᵀ) + 1 − e⁻²ᵀ)."""
-    event = ti.Event(ti.Integral(lambda x: x[:, 0]), 1.0)
-    result = ti.solve(ti.Model(lambda x: -x), [0] * 200, event, duration=2)
+    event = ti.Event(ti.Integral(lambda x: x.flatten(1)[:, 0]), 1.0)
+    result = ti.solve(ti.Model(lambda x: -x), torch.zeros(shape).double(), event, duration=2)
     assert result.action.item() == pytest.approx(
         1 / (1 + 4 * math.exp(-2) - math.exp(-4)), rel=1e-6
     )

@@ -99,3 +99,20 @@ def test_the_operator_of_a_field_is_symmetric_and_acts_on_each_row_alone():
         torch.testing.assert_close(rows @ images.T, images @ rows.T, atol=1e-6, rtol=1e-5)
         torch.testing.assert_close(operator(rows[:1]), images[:1], atol=1e-7, rtol=0)
     assert images.norm() > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, ti.Marching()], ids=["minimum action", "marching"])
+@pytest.mark.parametrize("excess", [1.02, 1.035, 1.1])
+def test_a_weak_instability_among_many_stable_directions_is_found(excess, method):
+    """The symmetric path has the action 1. It is a saddle once the coupling exceeds 0.917623."""
+
+    def solve(size, **options):
+        def drift(x):
+            return torch.cat([0.917623 * excess * x[:, 1:2] ** 2 - x[:, :1], -x[:, 1:]], 1)
+
+        return ti.solve(ti.Model(drift), zeros(size), ti.Event(lambda x: x[:, 0], 1), **options)
+
+    least = solve(2).action.item()
+    assert least < 1 - 3e-4
+    assert solve(40, method=method).action.item() == pytest.approx(least, rel=2e-6)

@@ -23,7 +23,7 @@ from ._sources import flat_gradient, outside_tensors, split_like
 
 # Pairs of steps in the tilt, in the order of trial. The first pair whose estimates agree to the
 # first share is taken, and a best agreement beyond the second gives a warning.
-_GAIN_STEPS = (0.01, 0.04), (0.0025, 0.01), (0.04, 0.16)
+_TILT_STEPS = (0.01, 0.04), (0.0025, 0.01), (0.04, 0.16)
 _AGREEMENT, _DOUBT = 2e-3, 3e-2
 # The budget of a solve at a nearby tilt, which starts from the converged path.
 _WARM_ITERATIONS = 500
@@ -128,7 +128,7 @@ class Sensitivity:
             return error, fine[0] + gap / ((large / small) ** 2 - 1)
 
         error, best = math.inf, None
-        for pair in _GAIN_STEPS:
+        for pair in _TILT_STEPS:
             error, best = min((error, best), extrapolate(*pair), key=lambda trial: trial[0])
             if error < _AGREEMENT:
                 break

@@ -79,6 +79,9 @@ class Verdict(NamedTuple):
     retime: bool = False
 
 
+_NOT_FINITE = Verdict("diverged", "The drift is not finite near the current path.")
+
+
 @dataclass
 class ErrorControl(Record):
     """What is known about the error of one path.
@@ -121,7 +124,7 @@ class ErrorControl(Record):
         duration = (errors.timing + errors.before + errors.after) / iterate.scale
         self.estimate = local + duration + iterate.error
         if not math.isfinite(local + duration):
-            return Verdict("diverged", "The drift is not finite near the current path.")
+            return _NOT_FINITE
         growing = self.distances and errors.distance > _RUNAWAY_FACTOR * self.distances[-1]
         self.distances = [*self.distances, errors.distance] if growing else [errors.distance]
         if len(self.distances) > _RUNAWAY_MESHES + 1:
@@ -140,6 +143,19 @@ class ErrorControl(Record):
             verdict = Verdict(edges=split(iterate.mesh.edges, 2))
         self.retimed = verdict.retime
         return _within_limits(problem, verdict, memory)
+
+    def refine(
+        self,
+        problem: Problem,
+        tol: float,
+        iterate: Reached,
+        errors: Errors,
+        memory: Callable[[int], float],
+    ) -> Verdict:
+        """Only adapts the mesh, for a path that is no minimum on it."""
+        if not math.isfinite(errors.discretisation + errors.timing + errors.before + errors.after):
+            return _NOT_FINITE
+        return _within_limits(problem, self._adapt(problem, tol, iterate, errors), memory)
 
     def _confirm(self, problem: Problem, tol: float, iterate: Reached) -> Verdict | None:
         """Compares the two meshes. Returns None if the solve must go on."""

@@ -1,11 +1,11 @@
-"""Explicit exponential Runge-Kutta steps for ẏ = λy + N(t, y), with a diagonal λ.
+"""Explicit exponential Runge-Kutta steps for ẏ = ℓy + N(t, y), with a diagonal ℓ.
 
 A step of length h goes from Y₀ = y through the stages
 
-    Yᵢ = exp(cᵢhλ) y + Σⱼ aᵢⱼ N(t + cⱼh, Yⱼ),   j < i,
+    Yᵢ = exp(cᵢhℓ) y + Σⱼ aᵢⱼ N(t + cⱼh, Yⱼ),   j < i,
 
 of which the last is the new y. The coefficients aᵢⱼ combine the functions φ₀(z) = eᶻ and
-φₖ₊₁(z) = (φₖ(z) − 1/k!)/z at multiples of hλ. See Hochbruck and Ostermann, Acta Numerica 19 (2010)
+φₖ₊₁(z) = (φₖ(z) − 1/k!)/z at multiples of hℓ. See Hochbruck and Ostermann, Acta Numerica 19 (2010)
 209.
 """
 
@@ -42,9 +42,9 @@ class Tableau:
 
     Attributes:
         nodes: The cⱼ at which N is evaluated.
-        rows: For each of Y₁, Y₂, …, the places in the weights of exp(cᵢhλ), aᵢ₀, aᵢ₁, ….
+        rows: For each of Y₁, Y₂, …, the places in the weights of exp(cᵢhℓ), aᵢ₀, aᵢ₁, ….
             None stands for a coefficient that is zero.
-        weights: Maps z = hλ and h to all distinct coefficients.
+        weights: Maps z = hℓ and h to all distinct coefficients.
     """
 
     order: int
@@ -108,10 +108,10 @@ def _krogstad(z: Tensor, h: Tensor) -> list[Tensor]:
     return [z.exp(), *inner, one - 3 * two + 4 * three, 2 * two - 4 * three, 4 * three - two]
 
 
-# In each, the first of the weights is exp(hλ).
+# In each, the first of the weights is exp(hℓ).
 EULER = Tableau(1, (0,), ((0, 1),), _euler)
 HEUN = Tableau(2, (0, 1), ((0, 1), (0, 2, 3)), _heun)
-# Krogstad, J. Comput. Phys. 203 (2005) 72. For λ = 0 it is the classical Runge-Kutta scheme.
+# Krogstad, J. Comput. Phys. 203 (2005) 72. For ℓ = 0 it is the classical Runge-Kutta scheme.
 KROGSTAD = Tableau(
     4, (0, 0.5, 0.5, 1), ((1, 2), (1, 3, 4), (0, 5, None, 6), (0, 7, 8, 8, 9)), _krogstad
 )

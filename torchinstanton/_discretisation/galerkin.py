@@ -1,8 +1,8 @@
-"""The discontinuous Galerkin method in time for ẏ = λy + f, solved exactly mode by mode.
+"""The discontinuous Galerkin method in time for ẏ = ℓy + f, solved exactly mode by mode.
 
 On an interval of width h, the values y at the Gauss points satisfy
 
-    (D + W⁻¹ l lᵀ − hλ) y = h f + W⁻¹ l y₋,
+    (D + W⁻¹ l lᵀ − hℓ) y = h f + W⁻¹ l y₋,
 
 where D differentiates, W holds the Gauss weights, l evaluates at the left end, and y₋ is the value
 that the previous interval ends with. The scheme is L-stable, and of order 2·points − 1 at the ends
@@ -62,7 +62,7 @@ class _Direction:
 
 
 class Propagator:
-    """Solves for all `rates` λ at once. Values have the shape `(intervals, points, modes)`."""
+    """Solves for all `rates` ℓ at once. Values have the shape `(intervals, points, modes)`."""
 
     def __init__(self, mesh: Mesh, rates: Tensor) -> None:
         self.mesh, self.rates = mesh, rates
@@ -72,7 +72,7 @@ class Propagator:
         return self._forward.solve(forcing, first)
 
     def backward(self, forcing: Tensor, last: Tensor) -> Tensor:
-        """Returns the solution of −ẏ = conj(λ)y + f that ends at `last`. It is the adjoint."""
+        """Returns the solution of −ẏ = conj(ℓ)y + f that ends at `last`. It is the adjoint."""
         return self._backward.solve(forcing, last)
 
     def interval(self, index: int) -> tuple[Tensor, Tensor]:

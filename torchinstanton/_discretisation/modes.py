@@ -2,11 +2,11 @@
 
 With x = origin + (the state whose modes are y), and a₀ the covariance at the origin,
 
-    ẏ = λy + N(t, y) + a₀p,   N = b(t, x) − λy + (a(t, x) − a₀)p.
+    ẏ = ℓy + N(t, y) + a₀p,   N = b(t, x) − ℓy + (a(t, x) − a₀)p.
 
 The action density is ½⟨p, a₀p⟩ + E, with the excess E = ½⟨p, (a − a₀)p⟩. An adjoint q obeys
 
-    −q̇ = λ̄q + (∇N)ᵀq + c∇E.
+    −q̇ = conj(ℓ)q + (∇N)ᵀq + c∇E.
 
 With c = 0 and q = ∇O at the end, it is the gradient g of the observable in the forcing. With c = 1
 and q = 0 at the end, it is the part e of the action's gradient that comes from moving the state.
@@ -35,7 +35,7 @@ class Modes:
 
     Attributes:
         index: The places of the forced modes.
-        rates, weights: The λ of the forced modes, and their weights in the inner product.
+        rates, weights: The ℓ of the forced modes, and their weights in the inner product.
         sources: The c of each adjoint that is needed.
     """
 

@@ -31,7 +31,7 @@ class Term:
     """N for the `rates` that an integrator treats exactly. Arguments have a row for each state.
 
     Args:
-        velocity: Gives N + λy and E from (t, x, p). The default is `Modes.velocity`.
+        velocity: Gives N + ℓy and E from (t, x, p). The default is `Modes.velocity`.
 
     Attributes:
         size: The bytes that `transpose` needs to remember of one state.
@@ -121,10 +121,9 @@ class Term:
 
     def _less_linear(self, velocity: Tensor, y: Tensor) -> Tensor:
         # In the shape that a spectral drift has its modes in, a tape cancels its linear term.
-        shape = *self.modes.problem.space.real_shape[:-1], -1
         parts = self.modes.basis.to_modes(velocity), self.rates, y
-        whole, rates, y = (part.unflatten(-1, shape) for part in parts)
-        return whole.addcmul(rates, y, value=-1).flatten(1)
+        whole, rates, y = (part.unflatten(-1, self.modes.basis.shape) for part in parts)
+        return torch.addcmul(whole, rates, y, value=-1).flatten(1)
 
 
 class _Taped(Term):

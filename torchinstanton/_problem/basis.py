@@ -56,6 +56,11 @@ class Basis(ABC):
     def condition(self) -> float:
         """1 if the modes are orthogonal, and large if L is far from normal."""
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The axes that the modes of one state were flattened from."""
+        return (-1,)
+
     def apply(self, rows: Tensor, dual: bool = False) -> Tensor:
         """Applies L, or Lᵀ if `dual`."""
         rates = self.rates.conj() if dual else self.rates
@@ -152,6 +157,10 @@ class FourierBasis(Basis):
     @cached_property
     def condition(self) -> float:
         return 1.0 if self.inverse is None else float(self.inverse.norm(dim=-1).max())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *[self.channels] * (self.channels > 1), *self.points[:-1], -1
 
     @cached_property
     def _is_line(self) -> bool:

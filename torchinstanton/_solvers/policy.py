@@ -78,8 +78,9 @@ class Collocation(Policy):
     """Solves for the whole path at once, with polynomials of high order on an adaptive mesh.
 
     It picks its own mesh so that the action is within the tolerance, and has no settings. Small
-    states, paths to a `Point` and noise on all modes get the minimum action method. Other
-    fields get the forward-backward iteration of Chernykh and Stepanov, then `Marching` if it fails.
+    states, paths to a `Point` and noise on all modes get the minimum action method. Other fields
+    get the forward-backward iteration of Chernykh and Stepanov. If that fails, `Marching` follows,
+    or the minimum action method where nearly all modes are forced.
     """
 
     def __repr__(self) -> str:

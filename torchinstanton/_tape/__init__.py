@@ -23,7 +23,6 @@ from .rewriting import (
     PerRow,
     for_any_batch,
     fused,
-    in_place,
     needed,
     simplified,
     with_cheap_transforms,
@@ -122,7 +121,7 @@ def differentiated(function: Function, given: Sequence[Tensor], weights: Sequenc
     rows = len(given[0])
 
     def program(operations: list[Operation], inputs: list[Value], outputs: list[Value]) -> Function:
-        operations = in_place(fused(needed(operations, outputs), inputs, outputs), outputs)
+        operations = fused(needed(operations, outputs), inputs, outputs)
         return _program(for_any_batch(operations, rows), inputs, outputs)
 
     return Tape(

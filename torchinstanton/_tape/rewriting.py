@@ -13,9 +13,6 @@ from .._problem.user.derivatives import apply
 from .recording import Operation, UnrecordableError, Value, mapped
 
 _COPIES = {"clone", "_to_copy", "view", "_unsafe_view", "unsqueeze", "squeeze", "expand"}
-# Arithmetic that has a form in place, and the operations whose results share no memory.
-_ARITHMETIC = {"add", "sub", "mul", "addcmul"}
-_FRESH = {*_ARITHMETIC, "_fft_r2c", "_fft_c2r", "stack", "cat"}
 # The names that ATen gives to arguments that are shapes.
 _SIZES = {"size", "sizes", "input_sizes", "shape"}
 # The power of the number of points by which each of ATen's normalisations divides a transform.
@@ -208,28 +205,7 @@ def _multiply_adds(total: dict[Value, Any], result: Value) -> list[Operation]:
     for value in (value for value in total if value not in plain):
         factor = Value(torch.as_tensor(total[value], dtype=like.dtype, device=like.device))
         so_far = steps[-1].results if steps else plain
-        name, args = "addcmul" if so_far else "mul", (*so_far, factor, value)
-        steps.append(Operation(name, getattr(torch, name), args, {}, [Value(like)]))
+        function = Tensor.addcmul_ if steps else torch.addcmul if plain else torch.mul
+        steps.append(Operation("", function, (*so_far, factor, value), {}, [Value(like)]))
     last = steps.pop() if steps else Operation("same", _same, (*plain,), {}, [])
     return [*steps, replace(last, results=[result])]
-
-
-def in_place(operations: list[Operation], outputs: list[Value]) -> list[Operation]:
-    """Lets arithmetic overwrite an argument that is needed no more, which spares the cache."""
-    last_use = {value: operation for operation in operations for value in operation.inputs}
-    fresh = [operation for operation in operations if operation.pure and operation.name in _FRESH]
-    # Any other operation might return a view of its argument.
-    shared = {v for other in set(operations) - set(fresh) for v in other.inputs}
-    owned = {operation.results[0] for operation in fresh} - shared - set(outputs)
-
-    def rewritten(operation: Operation) -> Operation:
-        args, result = operation.args, operation.results[0]
-        orders = [args, args[::-1]] if operation.name == "mul" else [args]
-        for order in orders if operation.name in _ARITHMETIC and operation.pure else []:
-            spent = order[0] in owned and last_use[order[0]] is operation
-            if spent and _layout(order[0]) == _layout(result):
-                name = f"{operation.name}_"
-                return replace(operation, name=name, function=getattr(Tensor, name), args=order)
-        return operation
-
-    return list(map(rewritten, operations))

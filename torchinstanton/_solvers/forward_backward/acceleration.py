@@ -40,27 +40,27 @@ class Acceleration(Record):
         earlier, recent = self.residuals[:-_PATIENCE], self.residuals[-_PATIENCE:]
         return not recent[-1] < _DIVERGED or min(recent) > 0.9 * min(earlier, default=math.inf)
 
-    def difference(self, modes: Tensor, image: Tensor, weights: Tensor) -> Tensor:
+    def difference(self, iterate: Tensor, image: Tensor, weights: Tensor) -> Tensor:
         """Returns the residual as a real vector, for these quadrature weights in time."""
         if self.scales is None:
             self.scales = unit_scales(image, weights)
-        return as_real(image - modes).mul_(self.scales).view(-1)
+        return as_real(image - iterate).mul_(self.scales).view(-1)
 
-    def step(self, modes: Tensor, image: Tensor, difference: Tensor) -> Tensor:
+    def step(self, iterate: Tensor, image: Tensor, difference: Tensor) -> Tensor:
         """Returns the next iterate. The norm of `difference` must be the last of `residuals`."""
         if self.anderson is None:
             before, now = [_NEAR / _FAST, *self.residuals[-2:]][-2:]
             if now < _FAST * before:
                 return image
             self.anderson = Anderson(history_length(image.nbytes))
-        damped = as_real(modes).lerp(as_real(image), _DAMPING)
+        damped = as_real(iterate).lerp(as_real(image), _DAMPING)
         mixed = self.anderson.mix(
             damped.view(-1), difference.view_as(damped)[:, :, _SAMPLED].float().view(-1)
         )
         return as_dtype_of(mixed.view_as(damped), image)
 
 
-def unit_scales(modes: Tensor, weights: Tensor) -> Tensor:
+def unit_scales(iterate: Tensor, weights: Tensor) -> Tensor:
     """Returns factors for the nodes that give both y and q the Euclidean norm 1."""
-    sizes = (as_real(modes).square().sum(3) * weights).sum((1, 2), keepdim=True)
+    sizes = (as_real(iterate).square().sum(3) * weights).sum((1, 2), keepdim=True)
     return (weights / sizes.clamp(min=1e-300)).sqrt()[..., None]

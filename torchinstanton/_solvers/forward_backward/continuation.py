@@ -1,4 +1,4 @@
-"""Homotopy in the strength of the nonlinear terms, from 0 to 1.
+"""Continuation in the strength of the nonlinear terms, from 0 to 1.
 
 It keeps the iteration stable, and on the branch that grows out of the linear response. The
 predictor is the secant through the last two solutions. Its residual sets the length of a step.
@@ -18,7 +18,7 @@ _SHORTEST = 1e-4
 
 
 @dataclass
-class Homotopy(Record):
+class StrengthContinuation(Record):
     """The present strength, and the last two that were `reached` with their `solutions`."""
 
     strength: float = 0.0

@@ -65,10 +65,10 @@ class Discretisation(Record):
         discretisation._term = self._term if factor == self.factor else None
         return discretisation
 
-    def transferred(self, problem: Problem, modes: Tensor, earlier: "Discretisation") -> Tensor:
+    def transferred(self, problem: Problem, iterate: Tensor, earlier: "Discretisation") -> Tensor:
         """Returns an iterate of an `earlier` discretisation, which is no finer, on this one."""
         old, new = earlier.equations(problem), self.equations(problem)
-        (y, q), transfer = modes, Transfer.between(new.problem, old.problem)
+        (y, q), transfer = iterate, Transfer.between(new.problem, old.problem)
         if new.problem is not old.problem:
             y = new.basis.to_modes(transfer.prolong(old.basis.from_modes(y)))
             q = new.basis.to_modes(transfer.prolong(old.basis.from_modes(q, True), True), True)

@@ -26,7 +26,7 @@ from ..._problem.problem import Problem
 
 
 def nonlinear_term(problem: Problem) -> Term:
-    """Returns N. Its transpose gives G, with the weight λ for the excess of the noise."""
+    """Returns N, which here has no part of the forcing. Its transpose gives G, for c = λ."""
     modes = modes_of(problem)
     return Term(modes, problem.basis.stable_rates, modes.drift)
 
@@ -45,7 +45,7 @@ class Equations:
 
     def image(
         self,
-        modes: Tensor,
+        iterate: Tensor,
         multiplier: Tensor | float,
         strength: float,
         keep_symmetry: bool = False,
@@ -55,7 +55,7 @@ class Equations:
         Args:
             keep_symmetry: Whether to take the forcing `without_rounding`.
         """
-        y, q = modes.unbind()
+        y, q = iterate.unbind()
         drift, force = self._nonlinear_terms(y, q, multiplier, strength)
         slope, intercept = self._tangent(y)
         q = self.propagator.backward(force, slope)
@@ -95,13 +95,13 @@ class Equations:
         p = problem.end.aim(problem.origin, lambda p: self.end_of(respond(p)), random)
         return torch.stack([respond(p), self.blank])
 
-    def end_of(self, modes: Tensor, dual: bool = False) -> Tensor:
+    def end_of(self, values: Tensor, dual: bool = False) -> Tensor:
         """Returns y at the end from its modes, or q if `dual`."""
-        return self.basis.from_modes(self._right @ modes[-1], dual)
+        return self.basis.from_modes(self._right @ values[-1], dual)
 
-    def path(self, modes: Tensor, multiplier: float) -> Path:
-        x = self.basis.from_modes(modes[0]) + self.problem.origin
-        p = self.basis.from_modes(modes[1], dual=True) * multiplier
+    def path(self, iterate: Tensor, multiplier: float) -> Path:
+        x = self.basis.from_modes(iterate[0]) + self.problem.origin
+        p = self.basis.from_modes(iterate[1], dual=True) * multiplier
         return Path(self.mesh.edges, x, p, multiplier)
 
     def modes_of(self, path: Path) -> Tensor:

@@ -6,15 +6,16 @@ needs no inverse of the covariance, and suits large states while the nonlinearit
 
 A solve goes through these phases:
 
-1. "linear response": the nonlinear terms are off. A guess skips this phase and the next.
+1. "linear response": the nonlinear terms are off. A guess with momenta skips 1 and 2.
 2. "continuation": their factor, the strength, rises in steps from 0 to 1, on a coarse mesh and a
-   coarse grid. The path that this or a guess leads to is tested for a minimum (`stability`).
+   coarse grid. The path that this or a guess leads to is tested for a minimum (`stability`), and
+   if that leaves a doubt, so is the first accurate path.
 3. "adapting", "converging", "confirming": `ErrorControl` refines the mesh. The grid is as coarse as
    the accuracy of each mesh allows, but a confirmation is always on the user's grid.
 
 If the iteration does not converge, the continuation takes a shorter step, or replaces a guess. If
-that fails too, or the budget is spent, or the path is a saddle, the solver stalls. Its last path,
-if that is of use, becomes the guess of the next solver in the `policy`.
+that fails too, or the budget is spent, or the path is not shown to be a minimum, the solver
+stalls. Its last path, if that is of use, becomes the guess of the next solver in the `policy`.
 """
 
 import math
@@ -32,7 +33,7 @@ from ..._problem.coarse import Transfer
 from ..._problem.problem import Problem
 from ..method import Method, Progress, Solution
 from .acceleration import history_length
-from .continuation import Homotopy
+from .continuation import StrengthContinuation
 from .discretisation import POINTS, Discretisation
 from .stability import Stability
 from .state import ForwardBackwardState as State
@@ -88,8 +89,9 @@ class ForwardBackward(Method[State]):
         control = ErrorControl.begin(tol, _EFFECTIVITY)
         path = first_path(problem, guess, POINTS, 3.0)
         if guess is None or guess.p is None:
-            discretisation, modes = _linear_solution(problem, path.edges)
-            return State(discretisation, modes, path.multiplier, control, Homotopy(), guessed=False)
+            discretisation, iterate = _linear_solution(problem, path.edges)
+            steps = StrengthContinuation()
+            return State(discretisation, iterate, path.multiplier, control, steps, guessed=False)
         discretisation = Discretisation(path.edges)
         rows = path.x[:, -1] - problem.origin, path.p[:, -1]
         discretisation = discretisation.changed(
@@ -97,8 +99,8 @@ class ForwardBackward(Method[State]):
         )
         transfer = Transfer.between(problem, discretisation.problem(problem))
         path = replace(path, x=transfer.restrict(path.x), p=transfer.restrict(path.p, dual=True))
-        modes = discretisation.equations(problem).modes_of(path)
-        return State(discretisation, modes, path.multiplier, control, None, guessed=True)
+        iterate = discretisation.equations(problem).modes_of(path)
+        return State(discretisation, iterate, path.multiplier, control, None, guessed=True)
 
     def step(self, problem: Problem, tol: float, state: State) -> Progress:
         equations, phase = (
@@ -106,9 +108,9 @@ class ForwardBackward(Method[State]):
             f"forward-backward: {state.phase}",
         )
         image, *scalars = equations.image(
-            state.modes, state.multiplier or 1.0, state.strength, True
+            state.iterate, state.multiplier or 1.0, state.strength, True
         )
-        difference = state.acceleration.difference(state.modes, image, equations.mesh.weights)
+        difference = state.acceleration.difference(state.iterate, image, equations.mesh.weights)
         square, multiplier, response = torch.stack([difference @ difference, *scalars]).tolist()
         action, residual = multiplier * multiplier * response / 2, math.sqrt(square)
         state.acceleration.residuals.append(residual)
@@ -122,8 +124,8 @@ class ForwardBackward(Method[State]):
             verdict = _retreat(problem, state)
         else:
             state.multiplier, state.action = multiplier, action
-            mixed = state.acceleration.step(state.modes, image, difference)
-            state.modes = mixed if state.strength else image
+            mixed = state.acceleration.step(state.iterate, image, difference)
+            state.iterate = mixed if state.strength else image
             if converged and _is_over_budget(state, self.budget):
                 state.hand_over(problem, state.path(problem))
                 verdict = _TOO_STRONG
@@ -145,10 +147,10 @@ class ForwardBackward(Method[State]):
             predicted = state.acceleration.residuals[0]
             if state.strength:
                 state.move(problem, discretisation.edges, _FIRST_ERROR)
-            state.restart(state.continuation.advance(state.modes, predicted))
+            state.restart(state.continuation.advance(state.iterate, predicted))
             return _RUNNING
         equations, rough = discretisation.equations(problem), control.accuracy >= ROUGH
-        pushed = state.stability.test(equations, state.modes, state.multiplier, rough)
+        pushed = state.stability.test(equations, state.iterate, state.multiplier, rough)
         if pushed is not None:
             state.hand_over(problem, equations.path(pushed, state.multiplier))
             return "stalled", "The path that it leads to may be a saddle of the action."
@@ -164,9 +166,9 @@ class ForwardBackward(Method[State]):
         (errors,) = estimate_errors(own, Path(path.edges[None], path.x[None], path.p[None]), None)
         distance = errors.distance / math.sqrt(Transfer.between(problem, own).ratio)
         errors, error = replace(errors, distance=distance), _iteration_error(problem, state)
-        iterate = Reached(path.mesh, state.action, state.action, error)
+        reached = Reached(path.mesh, state.action, state.action, error)
         memory = partial(self.memory, problem.space.size)
-        verdict = control.review(problem, tol, iterate, errors, memory)
+        verdict = control.review(problem, tol, reached, errors, memory)
         if verdict.status == "running":
             edges = path.edges if verdict.edges is None else verdict.edges
             allowed = 0.0 if control.phase == CONFIRMING else _GRID_ROOM * control.accuracy
@@ -175,7 +177,7 @@ class ForwardBackward(Method[State]):
             # The observable still misses its level by about the residual. Scaling y removes that.
             value, slope = problem.end.observe(path.last)
             stretch = problem.end.miss(value) / (slope @ (path.last - problem.origin))
-            state.modes[0] *= 1 + stretch.where(stretch.square() < 1e3 * error, 0.0)
+            state.iterate[0] *= 1 + stretch.where(stretch.square() < 1e3 * error, 0.0)
         return verdict.status, verdict.detail
 
 
@@ -219,18 +221,18 @@ def _overshoots(state: State) -> bool:
 
 def _retreat(problem: Problem, state: State) -> tuple[str, str]:
     """Goes back to an easier problem if there is one, and returns the status and its detail."""
-    modes = None
+    iterate = None
     if state.continuation:
-        modes = state.continuation.retreat(state.acceleration.residuals[0])
+        iterate = state.continuation.retreat(state.acceleration.residuals[0])
     elif state.acceleration.residuals[-1] < _USEFUL and state.action:
         state.hand_over(problem, state.path(problem))
     elif state.guessed:
-        state.discretisation, modes = _linear_solution(problem, state.discretisation.edges)
-        state.continuation, state.stability = Homotopy(), Stability()
+        state.discretisation, iterate = _linear_solution(problem, state.discretisation.edges)
+        state.continuation, state.stability = StrengthContinuation(), Stability()
         state.guessed, state.iterations = False, 0
-    if modes is None:
+    if iterate is None:
         return _TOO_STRONG
-    state.restart(modes)
+    state.restart(iterate)
     return _RUNNING
 
 

@@ -21,8 +21,8 @@ from .equations import Equations
 
 # Beyond this many steps or bytes, the test of the next solver is the cheaper one.
 _MOST_STEPS, _MOST_BYTES = 60, 2**29
-# A rough path leaves the first doubt in an eigenvalue, and an accurate one the second. A symmetry
-# gives the eigenvalue 1, and does no harm.
+# An eigenvalue is uncertain by 0.1 on a rough path, and by 0.003 on an accurate one. One that is so
+# close to 1 then comes from a symmetry, and does no harm.
 _ROUGH_DOUBT, _DOUBT = 0.1, 0.003
 # The share of its own size by which a path is pushed off a saddle.
 _PUSH = 0.3
@@ -36,7 +36,7 @@ class Stability(Record):
     surely: bool = False
 
     def test(
-        self, equations: Equations, modes: Tensor, multiplier: float, rough: bool
+        self, equations: Equations, iterate: Tensor, multiplier: float, rough: bool
     ) -> Tensor | None:
         """Returns the iterate to hand over, unless this one passes. A saddle is pushed downhill.
 
@@ -45,34 +45,34 @@ class Stability(Record):
         if self.surely or (self.tested and rough):
             return None
         limit = 1.0 if rough else 1 + _DOUBT
-        eigenvalue, direction = leading_mode(equations, modes, multiplier, limit)
+        eigenvalue, direction = leading_mode(equations, iterate, multiplier, limit)
         self.tested, self.surely = True, eigenvalue < limit - rough * _ROUGH_DOUBT
-        return None if eigenvalue < limit + rough * _ROUGH_DOUBT else modes + _PUSH * direction
+        return None if eigenvalue < limit + rough * _ROUGH_DOUBT else iterate + _PUSH * direction
 
 
 def leading_mode(
-    equations: Equations, modes: Tensor, multiplier: float, limit: float
+    equations: Equations, iterate: Tensor, multiplier: float, limit: float
 ) -> tuple[float, Tensor]:
     """Returns `largest_real_eigenpair` of M at an approximate fixed point, shaped as an iterate.
 
     M also acts on the logarithm of the multiplier, which is the last entry of its vectors.
     """
-    problem, scales = equations.problem, unit_scales(modes, equations.mesh.weights)
-    nudge, here = math.sqrt(problem.rounding), as_real(modes)
-    image, own, _ = equations.image(modes, multiplier, 1.0)
+    problem, scales = equations.problem, unit_scales(iterate, equations.mesh.weights)
+    nudge, here = math.sqrt(problem.rounding), as_real(iterate)
+    image, own, _ = equations.image(iterate, multiplier, 1.0)
     outward, inward = nudge / scales, scales / nudge
 
     def derivative(row: Tensor) -> Tensor:
-        nudged = as_dtype_of(here.addcmul(row[0, :-1].view_as(here), outward), modes)
+        nudged = as_dtype_of(here.addcmul(row[0, :-1].view_as(here), outward), iterate)
         moved, other, _ = equations.image(nudged, multiplier * (1 + nudge * row[0, -1]), 1.0)
         change = as_real(moved.sub_(image)).mul_(inward)
         return torch.cat([change.view(-1), ((other / own - 1) / nudge).view(1)])[None]
 
-    y = equations.response(_random_momentum(equations, modes))
+    y = equations.response(_random_momentum(equations, iterate))
     start = (as_real(torch.stack([y, equations.blank])) * scales).view(1, -1)
     start = torch.nn.functional.pad(start, (0, 1))
     eigenvalue, vector = largest_real_eigenpair(derivative, start, _least_share(problem), limit)
-    return eigenvalue, as_dtype_of(vector[:-1].view_as(here) / scales, modes)
+    return eigenvalue, as_dtype_of(vector[:-1].view_as(here) / scales, iterate)
 
 
 def largest_real_eigenpair(
@@ -104,10 +104,10 @@ def _least_share(problem: Problem) -> float:
     return 1 / (8 * math.sqrt(2 * max(directions, 1.0)))
 
 
-def _random_momentum(equations: Equations, modes: Tensor) -> Tensor:
+def _random_momentum(equations: Equations, iterate: Tensor) -> Tensor:
     """Returns modes that have no symmetry, are smooth in time, and are large where q is forced."""
-    problem, q = equations.problem, modes[1]
-    power = equations.modes.dot(equations.modes.forced(q), equations.forcing(q, modes[0]))
+    problem, q = equations.problem, iterate[1]
+    power = equations.modes.dot(equations.modes.forced(q), equations.forcing(q, iterate[0]))
     power = power.abs()[..., None]
     power = power if power.any() else torch.ones_like(power)
     spent = (power.flatten() * equations.mesh.weights.flatten()).cumsum(0).view_as(power)

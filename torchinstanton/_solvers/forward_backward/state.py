@@ -12,14 +12,14 @@ from ..._problem.problem import Problem
 from ..._record import Record
 from ..method import Solution
 from .acceleration import Acceleration
-from .continuation import Homotopy
+from .continuation import StrengthContinuation
 from .discretisation import Discretisation
 from .stability import Stability
 
 
 @dataclass
 class ForwardBackwardState(Record):
-    """The iterate `modes` with its multiplier and action, and how it is being improved.
+    """The `iterate` with its multiplier and action, and how it is being improved.
 
     Attributes:
         continuation: It is None once the continuation has ended, or if a guess has replaced it.
@@ -29,10 +29,10 @@ class ForwardBackwardState(Record):
     """
 
     discretisation: Discretisation
-    modes: Tensor
+    iterate: Tensor
     multiplier: float
     control: ErrorControl
-    continuation: Homotopy | None
+    continuation: StrengthContinuation | None
     guessed: bool
     action: float = 0.0
     iterations: int = 0
@@ -50,15 +50,15 @@ class ForwardBackwardState(Record):
             return self.control.phase
         return "continuation" if self.strength else "linear response"
 
-    def restart(self, modes: Tensor) -> None:
-        """Begins the fixed-point iteration anew from `modes`, without Anderson's history."""
-        self.modes, self.acceleration = modes, Acceleration()
+    def restart(self, iterate: Tensor) -> None:
+        """Begins the fixed-point iteration anew from an iterate, without Anderson's history."""
+        self.iterate, self.acceleration = iterate, Acceleration()
 
     def move(self, problem: Problem, edges: Tensor, error: float) -> None:
         """Goes to a mesh, and to a grid that allows this `error` and is no coarser than before."""
         old, factor = self.discretisation, 1.0
         if error and old.factor > 1:
-            basis, (y, q) = old.equations(problem).basis, self.modes[:, :, -1]
+            basis, (y, q) = old.equations(problem).basis, self.iterate[:, :, -1]
             rows = basis.from_modes(y), basis.from_modes(q, dual=True)
             factor = min(old.factor, old.factor_for(problem, *rows, error))
         if edges is old.edges and factor == old.factor:
@@ -66,13 +66,14 @@ class ForwardBackwardState(Record):
             return
         discretisation = old.changed(edges, factor)
         solutions = self.continuation.solutions if self.continuation else []
-        modes, *solutions[:] = (
-            discretisation.transferred(problem, v, old) for v in (self.modes, *solutions)
+        iterate, *solutions[:] = (
+            discretisation.transferred(problem, v, old) for v in (self.iterate, *solutions)
         )
-        self.discretisation, self.modes, self.acceleration = discretisation, modes, Acceleration()
+        self.discretisation = discretisation
+        self.restart(iterate)
 
     def path(self, problem: Problem) -> Path:
-        return self.discretisation.equations(problem).path(self.modes, self.multiplier)
+        return self.discretisation.equations(problem).path(self.iterate, self.multiplier)
 
     def solution(self, problem: Problem, path: Path) -> Solution:
         """Returns a path of the present discretisation with its two ends, on the user's grid."""

@@ -20,7 +20,7 @@ from .translation import Translations, translations
 
 # Below so many numbers, the calls of a step cost more than their arithmetic.
 _SMALLEST = 2**9
-# The last coarse grid has three quarters of the points. It often spares one of two fine iterations.
+# A grid with three quarters of the points on each axis often spares one of two fine iterations.
 _LAST = math.log2(4 / 3)
 
 
@@ -42,7 +42,7 @@ class Grids:
         return halvings
 
     def finer(self, halvings: float) -> float:
-        """Returns the next grid. The last before the user's must cost less than half of that."""
+        """Returns the next grid. It is `_LAST` only if that has under half of the user's points."""
         cheap = 2 ** (-_LAST * len(self.points(0))) < 1 / 2
         return _LAST if halvings == 1 and cheap and self._exists(_LAST) else max(halvings - 1, 0)
 
@@ -92,7 +92,7 @@ class Grids:
         """Returns the term on a coarse grid, if the unknown means the same there."""
         if (found := coarsen(self.problem, 2.0**halvings)) is None:
             return None
-        (coarse, transfer), fine = found, self._terms[0].modes
+        (coarse, transfer), fine = found, self.term(0).modes
         term, p = _term(coarse), coarse.space.random(coarse.space.size)
         own = term.modes.forced(coarse.basis.to_modes(p, True))
         wanted = fine.forced(fine.basis.to_modes(transfer.prolong(p, dual=True), True))

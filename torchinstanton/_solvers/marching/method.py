@@ -8,15 +8,16 @@ step (`descent`). A solve goes through four phases, whose decisions are in `phas
 2. "coarse mesh": it converges roughly there.
 3. "test for a minimum": at a saddle of the action it is pushed off, and goes back to 1.
 4. "refinement": the mesh is refined until the error in time is within the tolerance (`adaptivity`).
-   Then the grid is refined in stages, up to the user's.
+   Then the grid is refined in stages, up to the user's. If a finer grid changes the path much, the
+   solve goes back to 1 on that grid.
 
 The quasi-Newton pairs move along to each finer mesh and grid, which then needs few iterations.
 
-After a blow-up the forcing is cut back, and if that is not enough the time steps are shortened. A
-failure on a coarse grid leads to the next finer one, and only one on the user's grid is final. The
-solve has converged on that grid once the errors of the mesh and of the iteration are within their
-shares of the tolerance, and an event's level is met. Unlike `ErrorControl`, it relies on its local
-estimates, and does not solve again on a finer mesh.
+After a blow-up the forcing is cut back, and if that is not enough the time steps are shortened. An
+iteration that fails on a coarse grid goes on to the next finer one, but a mesh that grows too large
+ends the solve. It has converged on the user's grid once the errors of the mesh and of the iteration
+are within their shares of the tolerance, and an event's level is met. Unlike `ErrorControl`, it
+relies on its local estimates, and does not solve again on a finer mesh.
 """
 
 import math

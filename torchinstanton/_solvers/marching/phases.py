@@ -1,4 +1,4 @@
-"""One iteration of `Marching` in each of its phases. Every function returns the solve's status."""
+"""One iteration of `Marching` in each of its phases. A string that is returned is the status."""
 
 import math
 from dataclasses import replace
@@ -112,9 +112,10 @@ def _roughly(state: MarchingState, iterate: Iterate) -> str:
     counts = state.counts
     if not state.travelled and iterate.norm:
         counts = _stable_counts(state, iterate.at)
+    # The test needs a march that was not translated, so it cannot follow the approach directly.
+    near, testable = iterate.residual < _NEAR, state.phase == COARSE
+    state.phase = COARSE if near else state.phase
     # Far from the solution the horizon says little, and only the steps themselves are judged.
-    if near := iterate.residual < _NEAR:
-        state.phase = COARSE
     review = replace(state.review, left=1.0, factor=1.0, horizon=state.review.horizon * near)
     allowed = _COARSE_ERROR if near else _APPROACH_ERROR
     if not review.error <= allowed:
@@ -123,7 +124,7 @@ def _roughly(state: MarchingState, iterate: Iterate) -> str:
         )
     if counts != state.counts:
         return _remesh(state, *adaptivity.divided(state.edges, state.edges.new_tensor(counts)))
-    if iterate.residual <= _COARSE_RESIDUAL:
+    if testable and iterate.residual <= _COARSE_RESIDUAL:
         state.phase = TEST
     return _RUNNING
 

@@ -61,6 +61,8 @@ def unstable_direction(equations: RungeKutta, iterate: Iterate) -> Tensor | None
         solutions = (vectors[:, :block] / (1 - values[:, None])).T @ vectors
         residuals = lanczos.residuals(solutions)
         hidden = (residuals * equations.metric(at, residuals)).sum(1).abs().sqrt() / share
-        if values[-1] > _CERTAIN or hidden.clamp(max=1).prod() < _RISK:
+        # Each is the chance of so small a share, and Fisher's method combines them.
+        risk = torch.special.gammaincc(hidden.new_tensor(block), -hidden.clamp(max=1).log().sum())
+        if values[-1] > _CERTAIN or risk < _RISK:
             break
     return direction

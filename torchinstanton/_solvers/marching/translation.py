@@ -20,7 +20,7 @@ from ..._problem.basis import FourierBasis
 from ..._problem.problem import Problem
 
 _STEPS = 8
-# Drift and noise must commute with a shift by one point up to so many rounding errors.
+# Drift and noise must commute with a shift along each axis, up to so many rounding errors.
 _AGREEMENT = 1e4
 
 
@@ -28,11 +28,11 @@ class Translations:
     """The translations of the fields of a Fourier basis."""
 
     def __init__(self, basis: FourierBasis) -> None:
-        *whole, last = basis.points
-        axes = [torch.fft.fftfreq(n, device=basis.rates.device) for n in whole]
-        axes.append(torch.fft.rfftfreq(last, device=basis.rates.device))
+        (*whole, last), like = basis.points, basis.weights
+        axes = [torch.fft.fftfreq(n, dtype=like.dtype, device=like.device) for n in whole]
+        axes.append(torch.fft.rfftfreq(last, dtype=like.dtype, device=like.device))
         waves = torch.stack(torch.meshgrid(axes, indexing="ij")).flatten(1)
-        self._waves, self._weights = waves.repeat(1, basis.channels).double(), basis.weights
+        self._waves, self._weights = waves.repeat(1, basis.channels), basis.weights
 
     def best(self, multiplier: float, y: Tensor, slope: Tensor) -> Tensor:
         """Returns the factors exp(i k·a) of the modes, for the nearest maximum."""
@@ -52,10 +52,9 @@ def translations(problem: Problem) -> Translations | None:
     basis, dynamics, space = problem.basis, problem.dynamics, problem.space
     if not isinstance(basis, FourierBasis) or problem.start.covariance.rank:
         return None
-    axes = tuple(range(-len(basis.points), 0))
 
-    def rolled(rows: Tensor) -> Tensor:
-        return rows.view(-1, basis.channels, *basis.points).roll([1] * len(axes), axes).flatten(1)
+    def rolled(rows: Tensor, axis: int) -> Tensor:
+        return rows.view(-1, basis.channels, *basis.points).roll(1, 2 + axis).flatten(1)
 
     def images(x: Tensor, p: Tensor) -> Tensor:
         t, x = -problem.duration.horizon(0.0) / 3, problem.origin + x
@@ -64,9 +63,11 @@ def translations(problem: Problem) -> Translations | None:
     x, p = space.random(2, 1, space.size)
     x = x * (0.1 * max(float(problem.origin.abs().max()), 1))
     try:
-        expected, found = rolled(images(x, p)), images(rolled(x), rolled(p))
+        own = images(x, p)
+        for axis in range(len(basis.points)):
+            misfit = (images(rolled(x, axis), rolled(p, axis)) - rolled(own, axis)).norm(dim=1)
+            if not (misfit <= _AGREEMENT * problem.rounding * own.norm(dim=1)).all():
+                return None
     except DOMAIN_ERRORS:
         return None
-    misfit = (found - expected).norm(dim=1)
-    homogeneous = (misfit <= _AGREEMENT * problem.rounding * expected.norm(dim=1)).all()
-    return Translations(basis) if homogeneous else None
+    return Translations(basis)

@@ -8,8 +8,8 @@ Ordinary Differential Equations II, section IV.8. After an undamped full step, �
 - the relative misfit of the quadratic model, and
 - the ratio of the last two changes, which is close to 1 if autograd misses the curvature of kinks.
 
-A step with the damping μ promises no such factor, since it hides the flat directions. But its
-predicted gain P bounds the gradient in them by √(2μP), and the path cannot be wrong by more than
+A step with the damping κ promises no such factor, since it hides the flat directions. But its
+predicted gain P bounds the gradient in them by √(2κP), and the path cannot be wrong by more than
 its own size. Their product bounds the error, and so does the sum of the last few changes.
 """
 

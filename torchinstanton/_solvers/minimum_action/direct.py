@@ -1,8 +1,8 @@
 """Newton steps for small states, with the Hessian as a block-tridiagonal matrix.
 
 Its Cholesky factorisation also tells whether it is positive definite. If not, it is damped until it
-is, by the method of Levenberg and Marquardt: μ times a mass matrix is added. The second
-derivatives of H and of the observable are also divided by (1 + μ)⁴. So strong damping leaves the
+is, by the method of Levenberg and Marquardt: κ times a mass matrix is added. The second
+derivatives of H and of the observable are also divided by (1 + κ)⁴. So strong damping leaves the
 Gauss-Newton matrix, which is positive definite however wrong the predicted momentum is.
 """
 

@@ -22,7 +22,7 @@ from ..._problem.problem import Problem
 from ..._record import Record
 
 # The intensity of the artificial noise at first. A noise that is weaker than this in some direction
-# is treated as singular.
+# all along the path, or that vanishes somewhere, is treated as singular.
 _FIRST = 1e-2
 # Its intensity for a noise that is regular on the first path, but may vanish elsewhere.
 _SAFEGUARD = 1e-9
@@ -62,7 +62,7 @@ class Penalty(Record):
 
     @classmethod
     def begin(cls, problem: Problem, variances: Tensor, weakest: float, multiplier: float) -> Self:
-        """Takes the least eigenvalue of the noise in the units of `variances`."""
+        """Takes the noise in its weakest direction, in the units of `variances`."""
         regular = 0.0 if problem.dynamics.additive else _SAFEGUARD
         intensity = regular if weakest >= _FIRST else _FIRST
         return cls(variances, intensity, intensity, multiplier)
@@ -111,10 +111,11 @@ class Penalty(Record):
 
 
 def natural_variances(problem: Problem, paths: Path) -> tuple[Tensor, Tensor]:
-    """Returns V for a batch of paths, and the least eigenvalue of the noise in these units.
+    """Returns V for a batch of paths, and the noise in its weakest direction in these units.
 
     A component with little noise of its own inherits that of the others through the Jacobian,
     filtered by the faster of the two. So V gives natural units, whichever the user has chosen.
+    The weakest direction counts where it is strongest, unless it vanishes somewhere on the path.
     """
     stride, n = max(1, len(paths.mesh) // 16), problem.space.size
     t = torch.cat([paths.t[:, ::stride, ::2].flatten(1), paths.edges[:, -1:]], 1)

@@ -10,7 +10,8 @@ the quadratic model is poor (`convergence`). A path that has needed damping gets
 (`retiming`). `stopping` weighs the errors that the step leaves, and the first of these follows:
 
 1. If the step has exploited the errors of the mesh, the mesh is refined.
-2. If Φ has settled at a saddle, the path is moved downhill (`saddle`).
+2. If Φ has settled, or a level resists, the path may be a saddle of Φ. Unless a factorisation or an
+   earlier test rules that out, it is tested, and moved downhill (`saddle`).
 3. If the miss of a level costs more than is left to gain, its multiplier is updated. If the
    artificial noise biases the action by more, it is weakened (`penalty`).
 4. If Φ has settled, `ErrorControl` ends the solve or gives a new mesh.
@@ -39,6 +40,8 @@ from .stopping import Report, negligible_gain, report_on
 
 # The updates of the multipliers that may fail in a row before the constraints are given up.
 _MOST_FAILURES = 10
+# A weak instability shows only at a fine accuracy. The test is repeated once that is so much finer.
+_RETEST = 10
 
 
 class MinimumAction(Method[State]):
@@ -129,7 +132,7 @@ class MinimumAction(Method[State]):
                 if moved:
                     report.phase, report.state.convergence.changes = "leaving a saddle", []
                 else:
-                    report.state.tested = report.state.control.accuracy
+                    report.state.tested = report.negligible / report.scale
         return [report for report in reports if report.phase != "leaving a saddle"]
 
     def _is_suspect(self, report: Report) -> bool:
@@ -142,7 +145,7 @@ class MinimumAction(Method[State]):
         if self.direct:
             # A factorisation has shown that no eigenvalue is below minus the damping.
             return step.damping > 1e-2 * math.sqrt(report.negligible / report.scale)
-        return bool(step.indefinite) or math.isinf(state.tested)
+        return bool(step.indefinite) or state.tested > _RETEST * report.negligible / report.scale
 
     def _tighten(self, report: Report) -> bool:
         """Tightens the penalties whose errors are too large, and returns whether any were."""
@@ -169,7 +172,8 @@ class MinimumAction(Method[State]):
         for report, errors in zip(reports, batch.errors(), strict=True):
             state = report.state
             iterate = Reached(state.mesh, state.action, report.scale, report.error / report.scale)
-            verdict = state.control.review(problem, tol, iterate, errors, memory)
+            decide = state.control.refine if report.slipped else state.control.review
+            verdict = decide(problem, tol, iterate, errors, memory)
             report.status, report.detail = verdict.status, verdict.detail
             if verdict.edges is not None:
                 state.move(problem, padded(verdict.edges) if pad else verdict.edges, verdict.retime)

@@ -35,7 +35,7 @@ class State(Record):
         member: Which of the problem's end conditions the path has, if that is a family of them.
         p, multiplier: The momenta as the last Newton step predicted them.
         mesh_error, interval_errors: The relative error of the discretisation, and its absolute
-            parts. They are followed once the path has needed damping.
+            parts. They are followed once a path of the batch has needed damping.
         tested: The accuracy to which the path has been found to be a minimum.
         largest: The largest motion so far.
     """

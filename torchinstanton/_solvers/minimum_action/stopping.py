@@ -5,15 +5,16 @@ After a step, the action differs from the true minimum in four ways:
 - e, by the iteration, which `convergence` estimates;
 - c²/2μ, the violation: what the multiplier of a level has yet to add to Φ;
 - the bias that the artificial noise leaves (`penalty`);
-- D, by the discretisation, which is followed once the path has needed damping.
+- D, by the discretisation, which is followed once a path of the batch has needed damping.
 
 Work on one of them is wasted while another is larger. This is the balancing of errors in adaptive
 Newton methods, as in Deuflhard, Newton Methods for Nonlinear Problems. It gives four rules:
 
 1. The path has settled on its mesh if e is below the accuracy that `ErrorControl` asks for.
 2. Φ is known only to within D. So a damped path has also settled if its steps gain far less than D.
-3. A step that raises D by more than it gains has only slipped between the Gauss points. The mesh
-   is then refined before anything else is done.
+3. A step that raises D by more than it gains, and by more than a rough path may err, has only
+   slipped between the Gauss points. The mesh is then adapted before anything else is done. The
+   first step on a mesh has no D to compare with.
 4. A penalty is tightened once its error exceeds what the iteration can still gain. That is twice
    the predicted gain after a full Newton step, and unknown after any other.
 """
@@ -30,9 +31,10 @@ from .convergence import MOST_DAMPING
 from .newton import Outcome
 from .state import State
 
-# The shares of the accuracy that the violation and the bias may take. The former can understate
-# what it costs. The latter is only a bound, and a weaker artificial noise slows the iteration.
-_FOR_VIOLATION, _FOR_BIAS = 0.1, 2.0
+# The violation can understate the error that it causes, so it gets only this share of the accuracy.
+_FOR_VIOLATION = 0.1
+# The bias gets more, since it is a cautious bound, and a weaker artificial noise slows Newton.
+_FOR_BIAS = 2.0
 # Rule 2 takes a gain of this share of D as the last of a slow series. It waits for a full step, but
 # no longer than so many steps, since kinks shorten every one.
 _BELOW_THE_MESH, _SHORTENED_STEPS = 1 / 20, 5

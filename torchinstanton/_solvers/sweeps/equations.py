@@ -5,7 +5,7 @@ that it acts on. Its rules of quadrature know that, or a sharp end momentum woul
 Over a step from node 0 to node 1, with f = a₀p,
 
     the state gains   k₀f₀ + k₁f₁,
-    ∫⟨q, f⟩dt    is   ⟨q₁, k₀f₀ + k₁f₁⟩ + ⟨l(q₀ − exp(hλ̄)q₁), f₀⟩.
+    ∫⟨q, f⟩dt    is   ⟨q₁, k₀f₀ + k₁f₁⟩ + ⟨l(q₀ − exp(hconj(ℓ))q₁), f₀⟩.
 
 The last term holds what the linear equation for q leaves out.
 """
@@ -51,7 +51,7 @@ class Scheme:
     """A tableau, with its rule for the forcing.
 
     Attributes:
-        rule: Gives k₀, k₁ and l for a unit step, from hλ, its decay and that of the slowest mode.
+        rule: Gives k₀, k₁ and l for a unit step, from hℓ, its decay and that of the slowest mode.
         growth: The longest step that is stable along a neutral mode, as a share of the time left.
     """
 

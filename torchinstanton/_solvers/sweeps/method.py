@@ -4,7 +4,8 @@ An iteration integrates x forward and p backward, on nodes at equal times or at 
 takes a step of `marching.descent`. A solve has two phases:
 
 1. "other meshes": it converges roughly on meshes of …, 1/16, 1/4 of the steps. Each hands the next
-   its momentum and its quasi-Newton pairs, and their actions give the error estimate.
+   its momentum and its quasi-Newton pairs, and their actions give the error estimate. That needs
+   two of them, so a sweep of few steps also solves on finer meshes.
 2. "final mesh": it converges to `tol` on the mesh that was asked for.
 
 In both, `ArclengthSweep` moves its nodes whenever they are further from equal arclength than the

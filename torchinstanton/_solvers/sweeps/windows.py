@@ -3,7 +3,7 @@
 On a small state, one call of the drift for each step is nearly all overhead. So all steps y ↦ Φᵢ(y)
 of a window are taken at once from a guess, and the linear part carries their defects along:
 
-    δᵢ₊₁ = exp(hᵢλ) δᵢ + Φᵢ(yᵢ) − yᵢ₊₁,   y ← y + δ.
+    δᵢ₊₁ = exp(hᵢℓ) δᵢ + Φᵢ(yᵢ) − yᵢ₊₁,   y ← y + δ.
 
 The limit is the result of single steps, and each pass makes at least one more step exact. Where a
 window costs more than single steps would, single steps take over for a while.
