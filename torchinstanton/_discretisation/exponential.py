@@ -12,6 +12,7 @@ of which the last is the new y. The coefficients aᵢⱼ combine the functions �
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -61,35 +62,41 @@ class Tableau:
             kick: What a forcing or a noise adds over the whole step. It is added to every stage,
                 which suits the schemes whose stages all lie at the end of the step.
         """
-        slopes, stage = [], y
-        for j, (factor, *row) in enumerate(self.rows):
-            slopes.append(nonlinear(j, stage))
+        terms, stage = [y], y
+        for j, (factor, pairs) in enumerate(self._by_row):
+            terms.append(nonlinear(j, stage))
             stage = weights[factor] * y if kick is None else kick.addcmul(weights[factor], y)
-            for place, slope in zip(row, slopes, strict=True):
-                if place is not None:
-                    stage.addcmul_(weights[place], slope)
+            for place, column in pairs:
+                stage.addcmul_(weights[place], terms[column])
         return stage
 
     def adjoint_step(self, weights: Sequence[Tensor], p: Tensor, transpose: Nonlinear) -> Tensor:
         """Applies the transpose of the derivative of `step`, given the conjugate weights."""
-        later = [(self.rows[-1], p)]
-        for j in reversed(range(len(self.rows))):
-            stage = transpose(j, _sum_column(weights, later, j + 1))
-            if j:
-                later.append((self.rows[j - 1], stage))
-        return _sum_column(weights, later, 0).add_(stage)
+        later = [p]
+        for column, (place, row), pairs in self._by_column:
+            total = weights[place] * later[row]
+            for place, row in pairs:
+                total.addcmul_(weights[place], later[row])
+            later.append(transpose(column - 1, total) if column else total)
+        return later[-1].add_(later[-2])
 
+    @cached_property
+    def _by_row(self) -> list[tuple[int, list[tuple[int, int]]]]:
+        """For each row, the place of y's weight, and the places and columns of the others."""
+        return [
+            (row[0], [(place, j) for j, place in enumerate(row) if j and place is not None])
+            for row in self.rows
+        ]
 
-def _sum_column(
-    weights: Sequence[Tensor],
-    stages: list[tuple[tuple[int, *tuple[int | None, ...]], Tensor]],
-    j: int,
-) -> Tensor:
-    first, *rest = [(weights[place], p) for row, p in stages if (place := row[j]) is not None]
-    total = first[0] * first[1]
-    for weight, p in rest:
-        total.addcmul_(weight, p)
-    return total
+    @cached_property
+    def _by_column(self) -> list[tuple[int, tuple[int, int], list[tuple[int, int]]]]:
+        """From the last on: each column, and its places with their rows, counted from the last."""
+        columns = []
+        for j in reversed(range(len(self.rows) + 1)):
+            rows = enumerate(reversed(self.rows[max(j - 1, 0) :]))
+            first, *rest = [(place, i) for i, row in rows if (place := row[j]) is not None]
+            columns.append((j, first, rest))
+        return columns
 
 
 def _euler(z: Tensor, h: Tensor) -> list[Tensor]:

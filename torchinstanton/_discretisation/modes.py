@@ -123,6 +123,9 @@ class _Independent(Modes):
     def __init__(self, problem: Problem, variances: Tensor) -> None:
         super().__init__(problem, variances.nonzero()[:, 0])
         self._variances = self.forced(variances).to(self.zero.dtype)
+        self._amplitudes = (
+            self.forced(variances).sqrt().repeat_interleave(1 + self.zero.is_complex())
+        )
 
     def apply(self, p: Tensor) -> Tensor:
         return self._variances * p
@@ -131,7 +134,7 @@ class _Independent(Modes):
         return (self._variances / (-2 * rates.real)).mul
 
     def without_rounding(self, g: Tensor) -> Tensor:
-        sizes = as_real(self._variances.sqrt() * g).abs_().amax(0)
+        sizes = as_real(g).abs().amax(0).mul_(self._amplitudes)
         as_real(g).mul_(sizes > min(_FAINT * self.problem.rounding, 1e-10) * sizes.max())
         return g
 

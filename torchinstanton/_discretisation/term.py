@@ -93,22 +93,18 @@ class Term:
             y, t, p, q = self._probe(2, seed=3)
             # At the origin, `UserFunction` may mend a gradient that is 0/0 on the tape.
             y[1] = 0
-            if all(self._agrees(taped, y[part], t[part], p[part], q[part]) for part in checked):
+            expected = _products(self, y, t, p, q)
+            # Terms as large as the linear one of a random state may cancel.
+            linear = self.rates.abs().max() * torch.stack([y.norm(), q.norm()])
+            slack = _AGREEMENT * self.modes.problem.rounding * (expected.norm(dim=(1, 2)) + linear)
+            found = ((at, _products(taped, y[at], t[at], p[at], q[at])) for at in checked)
+            if all(
+                own.shape == expected[:, at].shape
+                and ((own - expected[:, at]).norm(dim=(1, 2)) <= slack).all()
+                for at, own in found
+            ):
                 return taped
         return None
-
-    def _agrees(self, other: "Term", y: Tensor, t: Tensor, p: Tensor, q: Tensor) -> bool:
-        def products(term: Term) -> tuple[Tensor, Tensor]:
-            slope, _, *remembered = term.evaluate(y, t, p, remember=True)
-            return slope, term.transpose(remembered, t, q)
-
-        slack, fastest = _AGREEMENT * self.modes.problem.rounding, self.rates.abs().max()
-        # Terms as large as the linear one of a typical state may cancel at the origin.
-        sizes = y.norm() + _PROBE * q.norm(), q.norm()
-        return all(
-            a.shape == b.shape and (a - b).norm() <= slack * (a.norm() + fastest * size)
-            for a, b, size in zip(products(self), products(other), sizes, strict=True)
-        )
 
     def _probe(self, rows: int, seed: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Returns random y, t, p and q."""
@@ -124,6 +120,11 @@ class Term:
         parts = self.modes.basis.to_modes(velocity), self.rates, y
         whole, rates, y = (part.unflatten(-1, self.modes.basis.shape) for part in parts)
         return torch.addcmul(whole, rates, y, value=-1).flatten(1)
+
+
+def _products(term: Term, y: Tensor, t: Tensor, p: Tensor, q: Tensor) -> Tensor:
+    slope, _, *remembered = term.evaluate(y, t, p, remember=True)
+    return torch.stack([slope, term.transpose(remembered, t, q)])
 
 
 class _Taped(Term):

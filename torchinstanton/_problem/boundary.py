@@ -97,6 +97,11 @@ class Boundary(ABC):
         return 0.0
 
     @property
+    def is_affine(self) -> bool:
+        """Whether the observable is known to have the same gradient everywhere."""
+        return False
+
+    @property
     def order(self) -> int:
         """The order to which an error of the path changes the action.
 
@@ -255,7 +260,7 @@ class NormalState(Start):
 
 @dataclass(frozen=True)
 class Affine:
-    """An observable whose gradient is known without autograd."""
+    """An observable that is known to be affine."""
 
     slope: Tensor
     offset: Tensor
@@ -273,10 +278,9 @@ class _Observed(Boundary):
     def observable(self, x: Tensor) -> Tensor:
         return self.function(x)
 
-    def observe(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if isinstance(self.function, Affine):
-            return self.function(x), self.function.slope.expand_as(x)
-        return super().observe(x)
+    @property
+    def is_affine(self) -> bool:
+        return isinstance(self.function, Affine)
 
 
 @dataclass(frozen=True)

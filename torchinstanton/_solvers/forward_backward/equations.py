@@ -42,6 +42,7 @@ class Equations:
         dtype, self._times = self.modes.zero.dtype, mesh.times.flatten()
         self._weights = (mesh.weights[..., None] * self.basis.weights).to(dtype)
         self._left, self._right = mesh.element.left.to(dtype), mesh.element.right.to(dtype)
+        self._fixed_tangent = self._tangent(self.blank) if self.problem.end.is_affine else None
 
     def image(
         self,
@@ -57,7 +58,7 @@ class Equations:
         """
         y, q = iterate.unbind()
         drift, force = self._nonlinear_terms(y, q, multiplier, strength)
-        slope, intercept = self._tangent(y)
+        slope, intercept = self._fixed_tangent or self._tangent(y)
         q = self.propagator.backward(force, slope)
         forcing, (first, spread) = self.forcing(q, y), self._start(q)
         if keep_symmetry:

@@ -71,6 +71,10 @@ class Review(Record):
     def error(self) -> float:
         return self.factor * float(self.left * self.steps.sum() + self.forcing.sum() + self.horizon)
 
+    @property
+    def uncorrected(self) -> float:
+        return float(self.steps.sum() + self.forcing.sum() + self.horizon)
+
 
 def first_mesh(modes: Modes, span: float) -> tuple[Tensor, list[int]]:
     """Returns intervals that grow from the time scale of the linear response to `span` or more."""

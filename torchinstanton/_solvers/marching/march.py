@@ -35,6 +35,10 @@ class Keep(Enum):
     GRAPH = auto()
 
 
+# Looking these up on their class would cost a stage as much as one of its operations.
+_NOTHING, _GRAPH = Keep.NOTHING, Keep.GRAPH
+
+
 @dataclass
 class Segment:
     """Successive steps: the states at their ends, and what each stage kept, and its excess E."""
@@ -52,11 +56,11 @@ class Segment:
 
     def _slope(self, inputs: Sequence[Sequence[Tensor]], stage: int, y: Tensor) -> Tensor:
         t, p, forcing = inputs[PLACES[stage]]
-        slope, excess, *graph = self.term.evaluate(y, t, p, self.keep is Keep.GRAPH)
-        self.excess.append(excess)
-        if self.keep is not Keep.NOTHING:
-            self.stages.append(graph if self.keep is Keep.GRAPH else (y, t, p))
-        return self.term.modes.add_forced_(slope, forcing)
+        outputs = self.term.evaluate(y, t, p, self.keep is _GRAPH)
+        self.excess.append(outputs[1])
+        if self.keep is not _NOTHING:
+            self.stages.append(outputs[2:] if self.keep is _GRAPH else (y, t, p))
+        return self.term.modes.add_forced_(outputs[0], forcing)
 
 
 class March:
@@ -131,7 +135,7 @@ class March:
         def transpose(offset: int, stage: int, q: Tensor) -> Tensor:
             forced.append(term.modes.forced(q))
             kept = segment.stages[offset + stage]
-            graph = kept if segment.keep is Keep.GRAPH else term.remember(*kept)
+            graph = kept if segment.keep is _GRAPH else term.remember(*kept)
             return term.transpose(graph, sources[offset + stage], q)
 
         with term.lightweight():

@@ -110,7 +110,7 @@ class MarchingState(Record):
             start = transfer(self._next_start()[None])[0]
             self.descent = replace(descent.moved(start, transfer), watch=watch)
         self.edges, self.counts = edges, counts
-        self._moved(self.review.error if self.review else math.inf)
+        self._moved(self.review.uncorrected if self.review else math.inf)
         return True
 
     def to_grid(self, halvings: float, error: float = math.inf) -> None:
