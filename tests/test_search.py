@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchinstanton as ti
+from benchmarks.random_problems import draw
 from benchmarks.tally import attempt
 from torchinstanton._search import multistart
 from torchinstanton.models import MaierStein
@@ -115,3 +116,10 @@ def test_a_lack_of_memory_does_not_shrink_the_search(monkeypatch):
     monkeypatch.setattr(multistart, "starts", lambda *_: torch.empty(2**58, device="cpu"))
     with pytest.raises(RuntimeError, match="memory"):
         ti.solve(MaierStein(3), [-1.0, 0.0], ti.Point([0.0, 0.0]))
+
+
+@pytest.mark.slow
+def test_the_estimate_holds_under_a_cost_and_a_stiff_penalty():
+    problem = draw(310)
+    result = ti.solve(**problem.arguments)
+    assert abs(result.action.item() / problem.action - 1) <= result.error_estimate

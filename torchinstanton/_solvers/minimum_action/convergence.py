@@ -4,7 +4,7 @@ Let Δ be the larger of a step's changes of Φ and of the action. If such change
 θ, the error that is left is Δ·θ/(1 − θ). This is the stopping rule of Hairer and Wanner, Solving
 Ordinary Differential Equations II, section IV.8. After an undamped full step, θ is the largest of
 
-- the tolerance of the linear solve, which is zero for a factorisation,
+- the tolerance of the linear solve, which a factorisation spares if the action is stationary,
 - the relative misfit of the quadratic model, and
 - the ratio of the last two changes, which is close to 1 if autograd misses the curvature of kinks.
 
@@ -68,9 +68,10 @@ class Convergence(Record):
             damping, self.decrement, self.contraction, self.has_needed_damping or retime
         )
 
-    def note(self, step: Outcome, negligible: float, direct: bool) -> None:
-        """Takes in a step. Changes below `negligible` are of no account."""
-        tolerance = 0.0 if direct else self.tolerance
+    def note(self, step: Outcome, negligible: float, direct: bool, order: int) -> None:
+        """Takes in a step. Changes below `negligible` are of no account. `order` is the end's."""
+        # The misfit is that of Φ, and says too little about an action that errs to first order.
+        tolerance = 0.0 if direct and order > 1 else self.tolerance
         change = max(step.gained, step.change, step.predicted * (not step.length))
         if self.changes and self.changes[-1] > negligible and self.decrement < _ASYMPTOTIC:
             observed = max(change / self.changes[-1], _FORGETTING * self.contraction)

@@ -113,7 +113,9 @@ class MinimumAction(Method[State]):
         steps = batch.newton_step()
         for state, step in zip(batch.states, steps, strict=True):
             if math.isfinite(step.merit + step.predicted):
-                state.convergence.note(step, negligible_gain(state, step), self.direct)
+                state.convergence.note(
+                    step, negligible_gain(state, step), self.direct, problem.end.order
+                )
         totals = [math.inf] * len(steps)
         if any(state.convergence.has_needed_damping for state in batch.states):
             errors = batch.interval_errors()
