@@ -1,5 +1,6 @@
 """The parts that the sweeps and `Marching` share: steppers, tapes and the quasi-Newton matrix."""
 
+import gc
 import math
 
 import pytest
@@ -11,7 +12,7 @@ from torchinstanton._discretisation.modes import modes_of
 from torchinstanton._discretisation.term import Term
 from torchinstanton._linalg.lbfgs import InverseHessian
 from torchinstanton._problem.build import build_problem
-from torchinstanton._tape.recording import Recorder
+from torchinstanton._tape.recording import Recorder, Value
 from torchinstanton.models import Burgers, NavierStokes3D
 
 TABLEAUX = pytest.mark.parametrize("tableau", [EULER, HEUN, KROGSTAD], ids=lambda t: str(t.order))
@@ -174,3 +175,17 @@ def test_a_tape_drops_the_transforms_that_undo_each_other():
     with torch.no_grad():
         term = term_of(Burgers(64), 64)
         assert (transforms(term), transforms(term.taped(1))) == (5, 2)
+
+
+@torch.no_grad()
+def test_a_recording_leaves_no_tensors_to_the_garbage_collector():
+    term = term_of(Burgers(64), 64)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        assert term.taped(1) is not term
+        gc.collect()
+        assert not any(isinstance(item, Value) for item in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

@@ -61,6 +61,8 @@ def _program(operations: list[Operation], inputs: list[Value], outputs: list[Val
         lines += [f"del {names[value]}" for value in done - set(outputs)]
     lines.append(f"return ({''.join(text(value) + ',' for value in outputs)})")
     exec("\n    ".join(lines), constants)
+    # `text` refers to itself, and would keep every recorded tensor until the next collection.
+    names.clear()
     program: Function = constants.pop("program")
     return program
 
