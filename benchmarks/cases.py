@@ -106,7 +106,8 @@ CASES = [
     _box("3d-strain-16", 16, "strain", -15, 6215.319, 16),
     _box("3d-strain-32", 32, "strain", -15, 6130.702, 24),
     _box("3d-vorticity-32", 32, "vorticity", 40, 10602.05, 24),
-    _box("3d-strain-64", 64, "strain", -15, 6129.54, 24),
+    # This action is extrapolated from `baseline_3d` with 48 and 72 steps.
+    _box("3d-strain-64", 64, "strain", -15, 6129.586, 24),
     # The energy of Phi4().stationary(2).
     Case("phi4", "events", "phi4", {}, 0.78037384),
     Case("planar", "events", "planar", {}, 4.610382),

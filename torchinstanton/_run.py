@@ -183,8 +183,7 @@ class Run:
         problem, dynamics, space = self.problem, self.problem.dynamics, self.problem.space
 
         def measure(t: Tensor, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            velocity = dynamics.drift(t, x) + dynamics.forcing(t, x, p)
-            density = dynamics.action_density(t, x, p)
+            velocity, density = dynamics.motion(t, x, p)
             speed = (velocity * dynamics.covariance(t, x.nan_to_num()).solve(velocity)).sum(-1)
             return density, (p * velocity).sum(-1) - density, speed.clamp(min=0).sqrt()
 

@@ -138,6 +138,10 @@ class Dynamics(ABC):
         with torch.no_grad():
             return self.space.chunked(lambda t, x: (self.drift(t, x),), t, x)[0]
 
+    def motion(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns ∂H/∂p and the `action_density`."""
+        return self.drift(t, x) + self.forcing(t, x, p), self.action_density(t, x, p)
+
     def action_density(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
         """Returns ⟨p, ∂H/∂p⟩ − H, the action per unit time."""
         velocity = self.drift(t, x) + self.forcing(t, x, p)
@@ -199,6 +203,10 @@ class Diffusion(Dynamics):
 
     def covariance(self, t: Time, x: Tensor, p: Tensor | None = None) -> Covariance:
         return self.a(t, x)
+
+    def motion(self, t: Time, x: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        forcing = self.forcing(t, x, p)
+        return self.drift(t, x) + forcing, (p * forcing).sum(-1) / 2
 
     def action_density(self, t: Time, x: Tensor, p: Tensor) -> Tensor:
         return (p * self.forcing(t, x, p)).sum(-1) / 2

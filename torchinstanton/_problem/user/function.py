@@ -64,7 +64,9 @@ class UserFunction:
     ) -> None:
         self.name, self.space, self.start, self.shape, self.out = name, space, start, shape, out
         # A function of one state could mistake a batch for an axis of the same length.
-        self.batch = next(size for size in count(3) if size not in (*space.shape, space.size))
+        # A state that fills a call on its own is tried with as few rows as can show any mixing.
+        fewest = 3 if space.chunk > 1 else 2
+        self.batch = next(size for size in count(fewest) if size not in (*space.shape, space.size))
         self.rounding = torch.finfo(torch.float64).eps
         self._span, self._trial_times = span, None
         if span:
